@@ -1,0 +1,1 @@
+"""Models: problems in their own terms."""
