@@ -1,1 +1,71 @@
 """Readers: a file in, a model out."""
+
+from __future__ import annotations
+
+import importlib
+import inspect
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxblock.io.text import FormatError, PathLike, companion, plain_name, read_text, records
+
+if TYPE_CHECKING:
+    from jaxblock.models.base import Model
+
+__all__ = ["FormatError", "read"]
+
+# The format `name` is read by `read_name` in the module `name`.
+_SUFFIXES = {
+    "tntp": (".tntp",),
+    "mnetgen": (".nod", ".arc", ".sup", ".mut"),
+    "table": (".csv", ".tsv"),
+    "mps": (".mps", ".qps"),
+    "smps": (".cor", ".core", ".tim", ".time", ".sto", ".stoch"),
+    "sdpa": (".dat-s", ".sdpa"),
+}
+
+
+def read(path: PathLike, **options: Any) -> Model:
+    """Read a model, telling the format from the file's name or else from its content.
+
+    The file may be compressed, and may be any one of a set that belongs together.
+
+    Args:
+        options: `objective` for flow, TNTP and table files; `toll_factor` and `distance_factor`
+            for TNTP; `relax` for MPS and SMPS; `scenarios` and `seed` for SMPS.
+
+    Raises:
+        FormatError: with the file, the line and the cause.
+    """
+    if not Path(path).is_file():
+        raise FormatError(path, None, "not a file" if Path(path).exists() else "no such file")
+    name = Path(plain_name(path))
+    if name.suffix.lower() == ".dec":
+        return read(companion(path, [name.stem + suffix for suffix in _SUFFIXES["mps"]]), **options)
+    by_name = (kind for kind, suffixes in _SUFFIXES.items() if name.suffix.lower() in suffixes)
+    kind = next(by_name, None) or _format_of_content(path)
+    reader = getattr(importlib.import_module(f"jaxblock.io.{kind}"), f"read_{kind}")
+    _, *known = inspect.signature(reader).parameters
+    if unknown := [option for option in options if option not in known]:
+        cause = f"the option {unknown[0]} does not apply to the {kind} format"
+        raise FormatError(path, None, f"{cause}, which takes {', '.join(known) or 'none'}")
+    return reader(path, **options)
+
+
+def _format_of_content(path: PathLike) -> str:
+    text = read_text(path)
+    head = text[: 2**16]
+    if re.search(r"(?i)<NUMBER OF", head):
+        return "tntp"
+    if re.search(r"(?im)^ROWS[ \t]*$", head):
+        return "mps"
+    if re.search(r"(?i)\bvalue\b", head) and re.search(r"(?i)\bprotection\b", head):
+        return "table"
+    # Both remaining formats open with a count. SDPA's lines end up five numbers long.
+    rows = [words for _, words in records(head, "#") if words[0][0] not in '"*']
+    if rows and re.fullmatch(r"[-+]?\d[\d.]*", rows[0][0]):
+        widths = [len(words) for words in rows[3:]]
+        return "sdpa" if widths.count(5) > widths.count(4) + widths.count(3) else "flow"
+    suffixes = ", ".join(suffixes[0] for suffixes in _SUFFIXES.values())
+    raise FormatError(path, None, f"unknown format: not a flow network, nor any of {suffixes}")

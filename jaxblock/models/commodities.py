@@ -1,0 +1,84 @@
+"""Linear flows in which each commodity has its own costs, bounds and supplies."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxblock.models.arrays import heaviest, listing
+from jaxblock.models.base import Model, Table
+from jaxblock.models.network import incidence
+from jaxblock.problem import Blocks, Problem
+from jaxblock.prox import Box
+from jaxblock.solution import Solution, Status
+
+
+class CommodityModel(Model):
+    """One block per commodity `k`, all with the same incidence matrix:
+
+        minimise    sum_k <cost_k, x_k>
+        subject to  incidence x_k = supply_k,   0 <= x_k <= upper_k,
+                    the flow of all commodities on the arcs of a bundle <= its capacity
+
+    Args:
+        arcs: `(n, 4)` integers: each arc's name, tail, head and bundle (0 for none).
+        nodes: the sorted node labels.
+        cost, upper: `(commodities, n)`. A commodity that lacks an arc has the bound 0 there.
+        supply: `(commodities, nodes)`, positive where flow enters.
+        capacity: of the bundles 1, 2, ...; inf for none.
+    """
+
+    def __init__(
+        self,
+        arcs: np.ndarray,
+        nodes: np.ndarray,
+        cost: np.ndarray,
+        upper: np.ndarray,
+        supply: np.ndarray,
+        capacity: np.ndarray,
+    ) -> None:
+        self._arcs, self._nodes, self._upper, self._capacity = arcs, nodes, upper, capacity
+        tails, heads = np.searchsorted(nodes, arcs[:, 1:3].T)
+        limited = np.flatnonzero(np.isfinite(np.r_[np.inf, capacity][arcs[:, 3]]))
+        self._bundles, rows = np.unique(arcs[limited, 3], return_inverse=True)
+        A = b0 = None
+        if len(limited):
+            shape = (len(self._bundles), len(arcs))
+            A = sp.csr_array((np.ones(len(limited)), (rows, limited)), shape)
+            b0 = Box(-np.inf, capacity[self._bundles - 1])
+        D = incidence(tails, heads, len(nodes), cost.dtype)
+        flows = Blocks(c=_shared(cost), A=A, D=D, b=supply, domain=Box(0.0, _shared(upper)))
+        self.problem = Problem([flows], b0=b0)
+
+    def table(self, solution: Solution) -> Table:
+        """A row per arc and commodity that may use it."""
+        arcs, commodities = np.nonzero(self._upper.T)
+        flows = np.asarray(solution.x[0])[commodities, arcs]
+        columns = (*self._arcs[arcs, :3].T, commodities + 1, flows)
+        header = ("arc", "tail", "head", "commodity", "flow")
+        return header, zip(*(column.tolist() for column in columns), strict=True)
+
+    def describe(self) -> str:
+        return (
+            f"linear flow: {len(self._nodes):,} nodes, {len(self._arcs):,} arcs, "
+            f"{len(self._upper):,} commodities, {len(self._bundles):,} shared capacities"
+        )
+
+    def diagnose(self, solution: Solution) -> str:
+        """The commodities and the shared capacities that the certificate involves."""
+        if self.status(solution) != Status.PRIMAL_INFEASIBLE:
+            return ""
+        y0, y = np.asarray(solution.certificate.y0), np.asarray(solution.certificate.y[0])
+        # Potentials matter only up to a constant, so a commodity counts by their spread.
+        weights = heaviest(np.r_[np.ptp(y, axis=1), -y0])
+        commodities = [str(k + 1) for k in weights[weights < len(y)]]
+        bundles = self._bundles[weights[weights >= len(y)] - len(y)]
+        arcs = self._arcs[np.isin(self._arcs[:, 3], bundles)]
+        names = [f"{tail} -> {head} ({self._capacity[p - 1]:g})" for _, tail, head, p in arcs]
+        limit = f"the shared capacity of the arcs {listing(names)}" if names else "their own arcs"
+        return f"the commodities {listing(commodities)} cannot be routed within {limit}"
+
+
+def _shared(rows: np.ndarray) -> np.ndarray:
+    """One row when all are equal, which saves a pass over memory in every step."""
+    return rows[0] if (rows == rows[0]).all() else rows
