@@ -1,0 +1,225 @@
+"""Linear and quadratic programs given as one matrix, whose blocks have to be found."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from jaxblock.models.arrays import heaviest, listing
+from jaxblock.models.base import Model, Table
+from jaxblock.models.partition import Cone, partition
+from jaxblock.models.presolve import Flat, presolve
+from jaxblock.models.structure import find_blocks, given_blocks
+from jaxblock.solution import Solution, Status
+
+_INFINITE = 1e20
+
+
+class FlatProgram(Model):
+    """A flat program cut into blocks. Build one with `linear_program`.
+
+    Results are NumPy arrays in the original order, and satisfy
+    `c + Q x = matrix' duals + reduced_costs` when minimising and when maximising.
+    """
+
+    def __init__(
+        self,
+        flat: Flat,
+        *,
+        maximize: bool = False,
+        cones: Sequence[Cone] = (),
+        blocks: np.ndarray | None = None,
+        row_names: Sequence[str] | None = None,
+        column_names: Sequence[str] | None = None,
+    ) -> None:
+        self._sign = -1.0 if maximize else 1.0
+        self._row_names, self._column_names = row_names, column_names
+        self._origin = "found" if blocks is None else "given"
+        if maximize:
+            flat = flat._replace(c=-flat.c, Q=-flat.Q, constant=-flat.constant)
+        membership = _membership(cones, len(flat.c))
+        self._presolved = presolve(flat, frozen=membership.sum(axis=0) > 0)
+        _, reduced, rows, columns, *_ = self._presolved
+        cones = [(cone, np.searchsorted(columns, members)) for cone, members in cones]
+        ties = sp.vstack([reduced.Q, membership[:, columns]]) if cones or reduced.Q.nnz else None
+        if blocks is None:
+            structure = find_blocks(reduced.matrix, reduced.row_lower == reduced.row_upper, ties)
+        else:
+            structure = given_blocks(reduced.matrix, blocks[rows], ties)
+        self.problem, self._layout = partition(reduced, structure, cones)
+
+    def x(self, solution: Solution) -> np.ndarray:
+        """The value of each column."""
+        return self._presolved.primal(self._layout.by_column(solution.x))
+
+    def duals(self, solution: Solution) -> np.ndarray:
+        """The derivative of the optimal value in each row's active bound."""
+        return self._multipliers(solution)[0]
+
+    def reduced_costs(self, solution: Solution) -> np.ndarray:
+        """The derivative of the optimal value in each column's active bound."""
+        return self._multipliers(solution)[1]
+
+    def _multipliers(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+        flat, layout = self._presolved.original, self._layout
+        y, z = layout.by_row(solution.y0, solution.y), layout.by_column(solution.z)
+        y, z = self._presolved.dual(flat.c + flat.Q @ self.x(solution), y, z)
+        return self._sign * y + 0.0, self._sign * z + 0.0  # adding 0 clears the sign of -0
+
+    def certificate(self, solution: Solution) -> np.ndarray:
+        """The proof that there is no optimum.
+
+        If infeasible: a weight y per row, such that `y' matrix x` is smaller for every x within
+        the column bounds than the row bounds allow. If unbounded: an improving direction of x.
+        """
+        ray, status = solution.certificate, Status(int(solution.status))
+        if status == Status.DUAL_INFEASIBLE:
+            return self._presolved.primal(self._layout.by_column(ray.x), ray=True)
+        if status != Status.PRIMAL_INFEASIBLE:
+            raise ValueError(f"a solution with status {status.name} has no certificate")
+        no_cost = np.zeros_like(self._presolved.fixed)
+        return self._presolved.dual(no_cost, self._layout.by_row(ray.y0, ray.y))[0]
+
+    def objective(self, solution: Solution) -> float:
+        return self._sign * float(float(solution.objective) + self._presolved.reduced.constant)
+
+    def table(self, solution: Solution) -> Table:
+        x, (y, z) = self.x(solution), self._multipliers(solution)
+        activity = self._presolved.original.matrix @ x
+        rows = [("column", self._column(j), float(x[j]), float(z[j])) for j in range(len(x))]
+        rows += [("row", self._row(i), float(activity[i]), float(y[i])) for i in range(len(y))]
+        return ("kind", "name", "value", "dual"), rows
+
+    def describe(self) -> str:
+        flat, layout = self._presolved.original, self._layout
+        text = "{} with {:,} rows and {:,} columns".format(
+            "QP" if flat.Q.nnz else "LP", *flat.matrix.shape
+        )
+        if layout.shape != flat.matrix.shape:
+            text += " ({:,} and {:,} after presolve)".format(*layout.shape)
+        count = sum(len(columns) for columns in layout.columns)
+        if count == 1:
+            return f"{text}, as one block"
+        groups = ", ".join(
+            f"{len(rows):,} of {rows.shape[1]:,} x {columns.shape[1]:,}"
+            for rows, columns in zip(layout.rows, layout.columns, strict=True)
+        )
+        links = len(layout.links)
+        return f"{text}; {self._origin} {count:,} blocks ({groups}) and {links:,} linking rows"
+
+    def diagnose(self, solution: Solution) -> str:
+        if int(solution.status) == Status.PRIMAL_INFEASIBLE:
+            cause, name = "these rows conflict, given the bounds", self._row
+        elif int(solution.status) == Status.DUAL_INFEASIBLE:
+            cause, name = "the objective improves without end along these columns", self._column
+        else:
+            return ""
+        return f"{cause}: {listing([name(i) for i in heaviest(abs(self.certificate(solution)))])}"
+
+    def _row(self, i: int) -> str:
+        return f"r{i}" if self._row_names is None else self._row_names[i]
+
+    def _column(self, j: int) -> str:
+        return f"x{j}" if self._column_names is None else self._column_names[j]
+
+
+def _membership(cones: Sequence[Cone], n: int) -> sp.csr_array:
+    """A row per cone, with ones in its columns."""
+    starts = np.cumsum([0, *(len(members) for _, members in cones)])
+    columns = np.concatenate([np.zeros(0, int), *(members for _, members in cones)])
+    return sp.csr_array((np.ones(len(columns)), columns, starts), (len(cones), n))
+
+
+def linear_program(
+    c: ArrayLike,
+    matrix: Any,
+    row_lower: ArrayLike = -np.inf,
+    row_upper: ArrayLike = np.inf,
+    lower: ArrayLike = 0.0,
+    upper: ArrayLike = np.inf,
+    *,
+    Q: Any = None,
+    constant: float = 0.0,
+    maximize: bool = False,
+    blocks: ArrayLike | None = None,
+    row_names: Sequence[str] | None = None,
+    column_names: Sequence[str] | None = None,
+) -> FlatProgram:
+    """Optimise `c'x + x'Qx/2 + constant` over `row_lower <= matrix x <= row_upper` and bounds.
+
+    The block-angular structure is found, and a program without any becomes one block. That reads
+    the numbers, so the arguments cannot be traced.
+
+    Args:
+        c: `(n,)` costs.
+        matrix: `(m, n)`, dense or SciPy sparse.
+        row_lower: a scalar or `(m,)`. Here and in the other bounds, 1e20 and beyond is infinite.
+        row_upper: a scalar or `(m,)`; equal to `row_lower` for an equality.
+        lower: a scalar or `(n,)`. Columns are nonnegative by default.
+        upper: a scalar or `(n,)`.
+        Q: `(n, n)` and symmetric, with both triangles.
+        constant: added to the objective.
+        maximize: maximise instead; `Q` must then be negative semidefinite.
+        blocks: `(m,)` integers: each row's block, or -1 if it links. Skips the search.
+        row_names: for tables and messages.
+        column_names: likewise.
+    """
+    matrix = _matrix(matrix, "matrix")
+    m, n = matrix.shape
+    Q = sp.csr_array((n, n)) if Q is None else _matrix(Q, "Q")
+    c = np.asarray(c, float)
+    blocks = None if blocks is None else np.asarray(blocks)
+    expected: list[tuple[str, Any, tuple[int, ...]]] = [
+        ("c", c, (n,)),
+        ("Q", Q, (n, n)),
+        ("blocks", blocks, (m,)),
+        ("row_names", row_names, (m,)),
+        ("column_names", column_names, (n,)),
+    ]
+    for name, value, shape in expected:
+        if value is not None and np.shape(value) != shape:
+            raise ValueError(f"{name} has shape {np.shape(value)}, but matrix has shape {(m, n)}")
+    if not (np.isfinite(c).all() and np.isfinite(constant)):
+        raise ValueError("c and constant must be finite")
+    if blocks is not None and m and blocks.dtype.kind not in "iu":
+        raise ValueError(f"blocks must hold integers, not {blocks.dtype}")
+    if Q.nnz and abs(Q - Q.T).max() > 1e-10 * abs(Q).max():
+        raise ValueError("Q is not symmetric; give both triangles")
+    sides = _interval(row_lower, row_upper, m, "row_", row_names)
+    flat = Flat(c, Q, matrix, *sides, *_interval(lower, upper, n, "", column_names), constant)
+    return FlatProgram(
+        flat, maximize=maximize, blocks=blocks, row_names=row_names, column_names=column_names
+    )
+
+
+def _matrix(matrix: Any, name: str) -> sp.csr_array:
+    if np.ndim(matrix) != 2:
+        raise ValueError(f"{name} must have two axes, but has shape {np.shape(matrix)}")
+    matrix = sp.csr_array(matrix if sp.issparse(matrix) else np.asarray(matrix)).astype(float)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    if not np.isfinite(matrix.data).all():
+        raise ValueError(f"{name} must be finite")
+    return matrix
+
+
+def _interval(
+    lower: ArrayLike, upper: ArrayLike, length: int, prefix: str, names: Sequence[str] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    ends = []
+    for name, end in ("lower", np.asarray(lower, float)), ("upper", np.asarray(upper, float)):
+        if end.shape not in ((), (length,)):
+            raise ValueError(f"{prefix}{name} has shape {end.shape}, not () or {(length,)}")
+        ends.append(np.full(length, np.where(abs(end) >= _INFINITE, np.copysign(np.inf, end), end)))
+    low, high = ends
+    for i in np.flatnonzero(~(low <= high) | (low == np.inf) | (high == -np.inf)):
+        where = f"index {i}" if names is None else repr(names[i])
+        raise ValueError(
+            f"no number lies between {prefix}lower = {low[i]:g} and "
+            f"{prefix}upper = {high[i]:g}, at {where}"
+        )
+    return low, high

@@ -1,0 +1,96 @@
+"""Which blocks to pad into one group, and how to store a group's matrices."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxblock.linalg import Diagonal, SparseStack
+
+MAX_GROUPS = 4
+"""Compile time grows with the number of groups, so more are merged whatever the padding."""
+
+# What one more group costs per step, in variables.
+_GROUP_COST = 1000
+
+
+def choose_groups(
+    sizes: np.ndarray, rows: np.ndarray, kinds: np.ndarray, prints: np.ndarray
+) -> list[np.ndarray]:
+    """The members of each group, for the least work per step.
+
+    Args:
+        sizes: the number of variables of each block.
+        rows: the number of rows of each block.
+        kinds: integers; blocks of different kinds never meet.
+        prints: equal for blocks whose matrices are, so that one factor serves them all.
+    """
+    twin = np.unique(np.c_[kinds, sizes, rows, prints], axis=0, return_inverse=True)[1].ravel()
+    # Start from the largest sets of twins and from coarse size classes, so that merging is cheap.
+    largest = np.argsort(-np.bincount(twin, sizes + rows))[: 2 * MAX_GROUPS]
+    scale = np.round(2 * np.log2(np.c_[sizes, rows] + 1))
+    keys = np.c_[kinds, scale, np.where(np.isin(twin, largest), twin, -1)]
+    start = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    groups = [np.flatnonzero(start == k) for k in range(start.max() + 1)]
+    facts = np.array(
+        [(len(g), sizes[g].max(), rows[g].max(), kinds[g[0]], np.ptp(twin[g])) for g in groups]
+    )
+    while len(groups) > 1:
+        count, n, m, kind, mixed = facts.T
+        alone = _work(count, n, m, np.where(mixed, count, 1))
+        both, wide, tall = count[:, None] + count, np.maximum.outer(n, n), np.maximum.outer(m, m)
+        extra = _work(both, wide, tall, both) - alone[:, None] - alone
+        extra[(kind[:, None] != kind) | np.tri(len(groups), dtype=bool)] = np.inf
+        i, j = divmod(int(np.argmin(extra)), len(groups))
+        if np.isinf(extra[i, j]) or (extra[i, j] > 0 and len(groups) <= MAX_GROUPS):
+            break
+        groups[i] = np.union1d(groups[i], groups.pop(j))
+        facts[i] = both[i, j], wide[i, j], tall[i, j], kind[i], 1
+        facts = np.delete(facts, j, axis=0)
+    return sorted(groups, key=lambda members: members[0])
+
+
+def _work(count: np.ndarray, n: np.ndarray, m: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """A pass over the variables and rows, and one over each factor, which is sparse if large."""
+    return _GROUP_COST + count * (n + m) + factors * m * np.minimum(m, 256) / 8
+
+
+def fingerprint(rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A number per entry, whose sum tells matrices apart. It only guides the grouping."""
+    return values * np.cos(1 + np.sqrt(2) * rows + np.sqrt(3) * columns + 0.1 * rows * columns)
+
+
+def stack_entries(
+    block: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    shape: tuple[int, int, int],
+) -> Any:
+    """The cheapest exact form of N sparse matrices, given as the entries of an `(N, m, n)` array.
+
+    Equal matrices are stored once, and similar ones on the union of their patterns.
+    """
+    count, m, n = shape
+    places, place = np.unique(rows.astype(np.int64) * n + columns, return_inverse=True)
+    if count * len(places) > 2 * len(values):
+        tall = sp.csr_array((values, (block * m + rows, columns)), (count * m, n))
+        return [tall[k * m : (k + 1) * m] for k in range(count)]
+    table = np.zeros((count, len(places)), values.dtype)
+    table[block, place] = values
+    table = shared(table)
+    rows, columns = np.divmod(places, n)
+    if m == n and np.array_equal(rows, columns):
+        diagonal = np.zeros((*table.shape[:-1], n), values.dtype)
+        diagonal[..., rows] = table
+        return Diagonal(diagonal)
+    if table.ndim == 1:
+        return sp.csr_array((table, (rows, columns)), (m, n))
+    return SparseStack(rows, columns, table, (m, n))
+
+
+def shared(stacked: np.ndarray) -> np.ndarray:
+    """The first item if all are equal, or else the whole stack."""
+    return stacked[0] if (stacked == stacked[0]).all() else stacked

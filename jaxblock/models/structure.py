@@ -1,0 +1,196 @@
+"""Find the block-angular structure of a sparse matrix.
+
+Take away the linking rows, and the blocks are the connected components of what is left. So the
+search is over sets of rows. Modellers leave clues: linking rows tend to be all of one kind,
+longer than the others, or written together at one end. Each clue orders the rows, and one
+spanning forest per order scores every cut of that order at once, in near-linear time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+
+# A score runs from 0 to 1. Two equal blocks with a quarter of the rows linking score 0.16.
+_WORTH_SPLITTING = 0.1
+_GOOD_ENOUGH = 0.45
+# Shaving small pieces off one big block only weakens its factor. Two equal halves give 0.5.
+_MOST_CONCENTRATED = 0.51
+
+
+class Structure(NamedTuple):
+    """A block number for each row and each column of a matrix.
+
+    Attributes:
+        rows: `(m,)`; -1 marks a linking row.
+        columns: `(n,)`; -1 marks a column that appears in linking rows only.
+    """
+
+    rows: np.ndarray
+    columns: np.ndarray
+
+
+def find_blocks(matrix: Any, equalities: np.ndarray | None = None, ties: Any = None) -> Structure:
+    """Split a matrix into blocks and few linking rows, or into one block if none stand out.
+
+    Args:
+        matrix: `(m, n)`, dense or SciPy sparse.
+        equalities: `(m,)`, true for the equality rows. It is only a clue.
+        ties: `(k, n)`; the columns that meet in a row of it stay in one block. Pass `Q` here.
+    """
+    pattern, bundle = _bundle(matrix, ties)
+    best, best_score = None, _WORTH_SPLITTING
+    for linking in _candidates(pattern, equalities):
+        rows = _give_back(pattern, _components(pattern, linking))
+        sizes = np.bincount(rows[rows >= 0]).astype(float)
+        kept, squares = sizes.sum(), sizes @ sizes
+        score = _score(kept, squares, len(rows))
+        if score > best_score and squares <= _MOST_CONCENTRATED * kept**2:
+            best, best_score = rows, score
+        if best_score >= _GOOD_ENOUGH:
+            break
+    if best is None:
+        return Structure(np.zeros(pattern.shape[0], int), np.zeros(len(bundle), int))
+    return _with_columns(pattern, bundle, best)
+
+
+def given_blocks(matrix: Any, rows: np.ndarray, ties: Any = None) -> Structure:
+    """Complete a block number per row, -1 for linking. Blocks that share a column are merged."""
+    pattern, bundle = _bundle(matrix, ties)
+    inside = np.flatnonzero(rows >= 0)
+    names, number = np.unique(rows[inside], return_inverse=True)
+    membership = sp.csr_array((np.ones(len(inside)), (inside, number)), (len(rows), len(names)))
+    joined = sp.hstack([pattern, membership], format="csr")
+    return _with_columns(pattern, bundle, _components(joined, rows < 0))
+
+
+def _bundle(matrix: Any, ties: Any) -> tuple[sp.csr_array, np.ndarray]:
+    """The pattern of `matrix` with tied columns merged, and where each column went."""
+    pattern = sp.csr_array(matrix) != 0
+    n = pattern.shape[1]
+    if ties is None:
+        return pattern, np.arange(n)
+    k, ties = ties.shape[0], sp.coo_array(sp.csr_array(ties) != 0)
+    graph = sp.coo_array((ties.data, (ties.col, n + ties.row)), (n + k, n + k))
+    bundle = np.unique(connected_components(graph, directed=False)[1][:n], return_inverse=True)[1]
+    merge = sp.csr_array((np.ones(n, bool), (np.arange(n), bundle)), (n, bundle.max() + 1))
+    return pattern @ merge, bundle
+
+
+def _score(kept: Any, squares: Any, m: int) -> Any:
+    """The chance that two block rows lie in different blocks, discounted for linking rows."""
+    return (1 - squares / np.maximum(kept, 1) ** 2) * (kept / max(m, 1)) ** 4 * (kept > 0)
+
+
+def _candidates(pattern: sp.csr_array, equalities: np.ndarray | None) -> Iterator[np.ndarray]:
+    """Masks of linking rows, the cheap and likely ones first."""
+    m = pattern.shape[0]
+    if m < 2:
+        return
+    mixed = equalities is not None and 0 < np.count_nonzero(equalities) < m
+    yield np.zeros(m, bool)
+    if mixed:
+        yield ~np.asarray(equalities, bool)
+        yield np.asarray(equalities, bool)
+    yield _best_cut(pattern, np.argsort(np.diff(pattern.indptr), kind="stable"))
+    yield _best_cut(pattern, np.arange(m))
+    yield _best_cut(pattern, np.arange(m)[::-1])
+
+
+def _row_graph(pattern: sp.csr_array) -> sp.csr_array:
+    """Join each row to the first row of each of its columns: as connected, and linear in size."""
+    m, columns = pattern.shape[0], pattern.tocsc()
+    counts = np.diff(columns.indptr)
+    first = np.repeat(columns.indices[columns.indptr[:-1][counts > 0]], counts[counts > 0])
+    later = columns.indices != first
+    edges = (columns.indices[later], first[later])
+    return sp.csr_array((np.ones(len(edges[0]), bool), edges), (m, m))
+
+
+def _components(pattern: sp.csr_array, linking: np.ndarray) -> np.ndarray:
+    """A block number per row, with -1 for the `linking` ones."""
+    rows = np.full(len(linking), -1)
+    rows[~linking] = connected_components(_row_graph(pattern[~linking]), directed=False)[1]
+    return rows
+
+
+def _best_cut(pattern: sp.csr_array, order: np.ndarray) -> np.ndarray:
+    """The tail of `order`, half of it at most, that scores best as the linking rows."""
+    m, half = len(order), (len(order) + 1) // 2
+    graph = _row_graph(pattern[order]).tocoo()
+    early = graph.row < half
+    head = sp.coo_array((graph.data[early], (graph.row[early], graph.col[early])), (m, m))
+    count, part = connected_components(head, directed=False)
+
+    # Kruskal's algorithm adds the other rows in order; the forest holds the edges that merge.
+    rows, ends = graph.row[~early], part[graph.col[~early]]
+    edges = sp.csr_array((np.ones(len(rows), bool), (part[rows], ends)), (count, count))
+    time = np.zeros(count)
+    time[part[half:]] = np.arange(half, m)
+    forest = minimum_spanning_tree(sp.diags_array(time) @ edges).tocoo()
+    turn = np.argsort(forest.data, kind="stable")
+    growth = _merge(np.bincount(part).tolist(), forest.row[turn], forest.col[turn])
+
+    added = 1 + np.bincount(forest.data[turn].astype(int) - half, growth, m - half)
+    start = (np.bincount(part[:half]).astype(float) ** 2).sum()
+    squares = start + np.concatenate([[0], np.cumsum(added)])
+    linking = np.zeros(m, bool)
+    linking[order[half + np.argmax(_score(np.arange(half, m + 1), squares, m)) :]] = True
+    return linking
+
+
+def _merge(size: list[int], left: np.ndarray, right: np.ndarray) -> list[int]:
+    """Union-find along a forest's edges: how much each adds to the sum of squared sizes."""
+    parent, growth = list(range(len(size))), []
+
+    def root(i: int) -> int:
+        while parent[i] != i:
+            parent[i] = i = parent[parent[i]]
+        return i
+
+    for i, j in zip(left.tolist(), right.tolist(), strict=True):
+        i, j = root(i), root(j)
+        i, j = (i, j) if size[i] >= size[j] else (j, i)
+        growth.append(2 * size[i] * size[j])
+        parent[j], size[i] = i, size[i] + size[j]
+    return growth
+
+
+def _owners(pattern: sp.csr_array, rows: np.ndarray) -> np.ndarray:
+    """The block of each column, or -1 if no block row holds it."""
+    columns = np.full(pattern.shape[1], -1)
+    np.maximum.at(columns, pattern.indices, np.repeat(rows, np.diff(pattern.indptr)))
+    return columns
+
+
+def _give_back(pattern: sp.csr_array, rows: np.ndarray) -> np.ndarray:
+    """Move each linking row that touches just one block into it, if that joins no two blocks."""
+    linking = np.flatnonzero(rows < 0)
+    i, j = pattern[linking].nonzero()
+    block = _unanimous(i, _owners(pattern, rows)[j], len(linking))
+    claim = _unanimous(j, block[i], pattern.shape[1])
+    block[i[claim[j] != block[i]]] = -1
+    rows = rows.copy()
+    rows[linking] = block
+    return rows
+
+
+def _unanimous(index: np.ndarray, votes: np.ndarray, length: int) -> np.ndarray:
+    """For each index, the one block that its votes name, or else -1. A vote of -1 abstains."""
+    index, votes = index[votes >= 0], votes[votes >= 0]
+    winner = np.full(length, -1)
+    winner[index] = votes
+    winner[index[winner[index] != votes]] = -1
+    return winner
+
+
+def _with_columns(pattern: sp.csr_array, bundle: np.ndarray, rows: np.ndarray) -> Structure:
+    """Columns follow their rows. Tied columns that no block row holds are a block by themselves."""
+    columns = _owners(pattern, rows)
+    alone = (columns < 0) & (np.bincount(bundle) > 1)
+    columns[alone] = rows.max(initial=-1) + 1 + np.arange(np.count_nonzero(alone))
+    return Structure(rows, columns[bundle])
