@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -50,10 +50,10 @@ class Solver(ConicSolver):
     `model`, whose `describe()` tells the blocks that were found, and jaxblock's `solution`.
     """
 
-    SUPPORTED_CONSTRAINTS: ClassVar[list[type]] = [Zero, NonNeg, SOC, SvecPSD]
+    SUPPORTED_CONSTRAINTS = [Zero, NonNeg, SOC, SvecPSD]  # noqa: RUF012
     BOUNDED_VARIABLES = True
-    PSD_TRIANGLE_KIND = TriangleKind.LOWER
-    PSD_SQRT2_SCALING = True
+    PSD_TRIANGLE_KIND: Any = TriangleKind.LOWER
+    PSD_SQRT2_SCALING: Any = True
 
     def __init__(self, **options: Any) -> None:
         super().__init__()

@@ -5,9 +5,9 @@ from types import SimpleNamespace
 import clarabel
 import numpy as np
 import scipy.sparse as sp
-from jaxblock.problem import to_scipy
 
 import jaxblock as jb
+from jaxblock.problem import to_scipy
 
 STATUSES = {
     "Solved": jb.Status.SOLVED,
@@ -19,29 +19,26 @@ STATUSES = {
 
 def interior_solve(problem, **_):
     """An object with the fields of a `Solution`, for a problem without `theta`."""
-    blocks = [(group, i) for group in problem.blocks for i in range(group.count)]
-    c = np.concatenate([lane(g.c, g.count, g.size, i) for g, i in blocks])
-    Q = sp.block_diag([matrix(g.Q, i, g.size, g.size) for g, i in blocks], "csc")
-    A = sp.hstack([matrix(g.A, i, problem.links, g.size) for g, i in blocks])
-    D = sp.block_diag([matrix(g.D, i, g.rows, g.size) for g, i in blocks])
+    groups, links = zip(problem.blocks, problem.shapes, strict=True), problem.links
+    blocks = [(group, shape, i) for group, shape in groups for i in range(shape.count)]
+    c = np.concatenate([lane(g.c, shape.count, shape.size, i) for g, shape, i in blocks])
+    Q = sp.block_diag([matrix(g.Q, i, shape.size, shape.size) for g, shape, i in blocks], "csc")
+    A = sp.hstack([matrix(g.A, i, links, shape.size) for g, shape, i in blocks])
+    D = sp.block_diag([matrix(g.D, i, shape.rows, shape.size) for g, shape, i in blocks])
     B = sp.vstack([A, D, sp.eye_array(len(c))], "csr")
 
     # Each row of B lies in an interval or in a cone.
     sets = [(sides(problem.b0), 1, problem.links, 0)]
-    sets += [(sides(g.b), g.count, g.rows, i) for g, i in blocks]
-    for g, i in blocks:
-        parts = (
-            product_parts(g.domain) if isinstance(g.domain, jb.Product) else [(g.domain, g.size)]
-        )
-        sets += [(part, g.count, length, i) for part, length in parts]
+    sets += [(sides(g.b), shape.count, shape.rows, i) for g, shape, i in blocks]
+    for g, shape, i in blocks:
+        sets += [(part, shape.count, length, i) for part, length in slices(g.domain, shape.size)]
     low, high, cones, conic = np.full(B.shape[0], -np.inf), np.full(B.shape[0], np.inf), [], []
     start = 0
     for part, count, length, i in sets:
         here, start = np.arange(start, start + length), start + length
         if isinstance(part, jb.Box):
-            low[here], high[here] = (
-                lane(end, count, length, i) for end in (part.lower, part.upper)
-            )
+            low[here] = lane(part.lower, count, length, i, -np.inf)
+            high[here] = lane(part.upper, count, length, i, np.inf)
         elif isinstance(part, jb.NonNegative):
             low[here] = 0
         elif isinstance(part, jb.SecondOrderCone):
@@ -79,21 +76,18 @@ def interior_solve(problem, **_):
     return answer
 
 
-def product_parts(product):
-    return product.parts
-
-
 def sides(b):
-    return b if isinstance(b, jb.Box) else SimpleBox(b)
+    return b if isinstance(b, jb.Box) else jb.Box(*[0.0 if b is None else b] * 2)
 
 
-def SimpleBox(b):
-    b = 0.0 if b is None else b
-    return jb.Box(b, b)
+def slices(domain, size):
+    if isinstance(domain, jb.Product):
+        return zip(domain.sets, domain.lengths, strict=True)
+    return [(domain, size)]
 
 
-def lane(values, count, length, i):
-    return np.broadcast_to(0.0 if values is None else values, (count, length))[i]
+def lane(values, count, length, i, absent=0.0):
+    return np.broadcast_to(absent if values is None else values, (count, length))[i]
 
 
 def matrix(operator, i, m, n):
@@ -101,6 +95,6 @@ def matrix(operator, i, m, n):
 
 
 def by_group(problem, flat, width):
-    shapes = [(group.count, getattr(group, width)) for group in problem.blocks]
+    shapes = [(shape.count, getattr(shape, width)) for shape in problem.shapes]
     parts = np.split(flat, np.cumsum([count * n for count, n in shapes]))
     return tuple(part.reshape(shape) for part, shape in zip(parts, shapes, strict=False))

@@ -141,7 +141,7 @@ def test_a_missing_companion_is_named(tmp_path, name):
         ("news.sto", "ENDATA", "SCENARIOS\n SC a b 1 TWO\nENDATA", "the parent 'b'"),
         ("news.sto", "ENDATA", "BLOCKS\n B stock 1\nENDATA", "must follow a BL"),
         ("news.sto", "ENDATA", " UP b sell -1 1\nENDATA", "bounds of column 'sell' cross"),
-        ("news.cor", "ENDATA", "BOUNDS\n UI b buy 9\nENDATA", "--relax"),
+        ("news.cor", "ENDATA", "BOUNDS\n UI b buy 1e30\nENDATA", "--relax"),
     ],
 )
 def test_faults_are_named(tmp_path, name, old, new, message):

@@ -12,6 +12,8 @@ T = TypeVar("T")
 
 # The six fields of the fixed format, in which names may hold spaces.
 _FIELDS = re.compile(r" (..) (.{8})  (.{8})  (.{12})   (.{8})  (.{12})")
+_QUALIFIERS = {"MAX", "MAXIMIZE", "MIN", "MINIMIZE", "LP", "IMPLICIT", "EXPLICIT"}
+_QUALIFIERS |= {"DISCRETE", "UNIFORM", "NORMAL", "REPLACE", "ADD", "MULTIPLY"}
 
 
 class Card(NamedTuple):
@@ -46,11 +48,11 @@ def _cards(text: str, path: PathLike, sections: Container[str], fixed: bool) -> 
         if not words or content[0] == "*" or words[0] == "*":
             continue
         key, indented = words[0].upper(), content[0].isspace()
-        # Data may start in the first column, and with a name such as RHS.
-        data = len(words) > (1 if indented else 2) and section not in (None, "ENDATA")
-        if key == "ENDATA" and not data:
+        # Indentation alone does not tell: data may start in the first column, with a name like RHS.
+        header = len(words) <= (1 if indented else 2) or words[-1].upper() in _QUALIFIERS
+        if key == "ENDATA" and header:
             section = key
-        elif key in sections and (not data or (key != "RHS" and not indented)):
+        elif key in sections and (header or section in (None, "ENDATA")):
             if section == "ENDATA":
                 raise FormatError(path, line, f"a {key} section follows ENDATA")
             section = key

@@ -78,8 +78,8 @@ def _run_highs(file: CheckedMps) -> highspy.HighsModel:
 
     for message in log:
         kind, _, cause = message.partition(":")
-        if kind in ("WARNING", "ERROR"):
-            cause = re.sub(r'"([rc])(\d+)"', own_name, " ".join(cause.split()))
+        if kind in ("WARNING", "ERROR") and "section: ignored" not in cause:  # only a summary
+            cause = re.sub(r'"?\b([rc])(\d+)\b"?', own_name, " ".join(cause.split()))
             if kind == "ERROR" or "duplicate" in cause:
                 raise FormatError(file.path, None, f"HiGHS says: {cause}")
             if "ignored" in cause:

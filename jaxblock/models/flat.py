@@ -112,13 +112,13 @@ class FlatProgram(Model):
         return f"{text}; {self._origin} {count:,} blocks ({groups}) and {links:,} linking rows"
 
     def diagnose(self, solution: Solution) -> str:
-        if int(solution.status) == Status.PRIMAL_INFEASIBLE:
-            cause, name = "these rows conflict, given the bounds", self._row
-        elif int(solution.status) == Status.DUAL_INFEASIBLE:
-            cause, name = "the objective improves without end along these columns", self._column
-        else:
+        status = int(solution.status)
+        if status not in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE):
             return ""
-        return f"{cause}: {listing([name(i) for i in heaviest(abs(self.certificate(solution)))])}"
+        culprits = heaviest(abs(self.certificate(solution)))
+        if status == Status.PRIMAL_INFEASIBLE:
+            return f"these rows conflict, given the bounds: {listing([*map(self._row, culprits)])}"
+        return f"the objective improves without end along {listing([*map(self._column, culprits)])}"
 
     def _row(self, i: int) -> str:
         return f"r{i}" if self._row_names is None else self._row_names[i]
@@ -216,7 +216,7 @@ def _interval(
             raise ValueError(f"{prefix}{name} has shape {end.shape}, not () or {(length,)}")
         ends.append(np.full(length, np.where(abs(end) >= _INFINITE, np.copysign(np.inf, end), end)))
     low, high = ends
-    for i in np.flatnonzero(~(low <= high) | (low == np.inf) | (high == -np.inf)):
+    for i in np.flatnonzero(~(low <= high) | (low == np.inf) | (high == -np.inf)).tolist():
         where = f"index {i}" if names is None else repr(names[i])
         raise ValueError(
             f"no number lies between {prefix}lower = {low[i]:g} and "

@@ -8,12 +8,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxblock.linalg import Diagonal, SparseStack
+from jaxblock.models.arrays import Array, namespace
 
 MAX_GROUPS = 4
 """Compile time grows with the number of groups, so more are merged whatever the padding."""
 
 # What one more group costs per step, in variables.
 _GROUP_COST = 1000
+# The share of nonzeros from which a dense product beats gathering.
+_DENSE = 0.25
 
 
 def choose_groups(
@@ -57,7 +60,7 @@ def _work(count: np.ndarray, n: np.ndarray, m: np.ndarray, factors: np.ndarray) 
     return _GROUP_COST + count * (n + m) + factors * m * np.minimum(m, 256) / 8
 
 
-def fingerprint(rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+def fingerprint(rows: np.ndarray, columns: np.ndarray, values: Array) -> Array:
     """A number per entry, whose sum tells matrices apart. It only guides the grouping."""
     return values * np.cos(1 + np.sqrt(2) * rows + np.sqrt(3) * columns + 0.1 * rows * columns)
 
@@ -66,31 +69,35 @@ def stack_entries(
     block: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
-    values: np.ndarray,
+    values: Array,
     shape: tuple[int, int, int],
 ) -> Any:
-    """The cheapest exact form of N sparse matrices, given as the entries of an `(N, m, n)` array.
+    """The cheapest exact form of N matrices, given as the entries of an `(N, m, n)` array.
 
     Equal matrices are stored once, and similar ones on the union of their patterns.
     """
     count, m, n = shape
     places, place = np.unique(rows.astype(np.int64) * n + columns, return_inverse=True)
-    if count * len(places) > 2 * len(values):
+    if m == n and np.array_equal(rows, columns):
+        return Diagonal(shared(_scatter(values, (block, rows), (count, n))))
+    if len(values) > _DENSE * count * m * n:
+        return shared(_scatter(values, (block, rows, columns), shape))
+    if count * len(places) > 2 * len(values) and namespace(values) is np:
         tall = sp.csr_array((values, (block * m + rows, columns)), (count * m, n))
         return [tall[k * m : (k + 1) * m] for k in range(count)]
-    table = np.zeros((count, len(places)), values.dtype)
-    table[block, place] = values
-    table = shared(table)
-    rows, columns = np.divmod(places, n)
-    if m == n and np.array_equal(rows, columns):
-        diagonal = np.zeros((*table.shape[:-1], n), values.dtype)
-        diagonal[..., rows] = table
-        return Diagonal(diagonal)
-    if table.ndim == 1:
-        return sp.csr_array((table, (rows, columns)), (m, n))
-    return SparseStack(rows, columns, table, (m, n))
+    table = shared(_scatter(values, (block, place), (count, len(places))))
+    return SparseStack(*np.divmod(places, n), table, (m, n))
 
 
-def shared(stacked: np.ndarray) -> np.ndarray:
-    """The first item if all are equal, or else the whole stack."""
-    return stacked[0] if (stacked == stacked[0]).all() else stacked
+def _scatter(values: Array, index: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> Array:
+    array = namespace(values).zeros(shape, values.dtype)
+    if not isinstance(array, np.ndarray):
+        return array.at[index].set(values)
+    array[index] = values
+    return array
+
+
+def shared(stacked: Array) -> Array:
+    """The first item if all are known to be equal, or else the whole stack."""
+    equal = len(stacked) == 1 or (namespace(stacked) is np and (stacked == stacked[0]).all())
+    return stacked[0] if equal else stacked

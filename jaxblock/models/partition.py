@@ -62,7 +62,8 @@ def partition(flat: Flat, structure: Structure, cones: Sequence[Cone]) -> tuple[
     marks = fingerprint(row_place[D.row], column_place[D.col], D.data)
     prints = np.bincount(column_block[D.col], marks, count)
 
-    groups, layout = [], Layout([], [], links, flat.matrix.shape)
+    groups: list[Blocks] = []
+    layout = Layout([], [], links, flat.matrix.shape)
     for members in choose_groups(sizes, heights, _kinds(held), prints):
         slot = np.full(count + 1, -1)  # the spare entry is for the linking rows
         slot[members] = np.arange(len(members))
@@ -76,7 +77,7 @@ def partition(flat: Flat, structure: Structure, cones: Sequence[Cone]) -> tuple[
         group = Blocks(
             c=_take(flat.c, columns) if len(members) > 1 else _take(flat.c, columns[0]),
             Q=_cut(Q, lane, place, place, (len(members), n, n), optional=True),
-            A=_cut(A, lane, row_place, place, (len(members), len(links), n), optional=False),
+            A=_cut(A, lane, row_place, place, (len(members), len(links), n), optional=bool(groups)),
             D=_cut(D, lane, row_place, place, (len(members), m, n), optional=False),
             b=sides(_take(flat.row_lower, rows), _take(flat.row_upper, rows)),
             domain=_domain(lower, upper, width, held[members[0]]),
