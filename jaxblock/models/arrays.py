@@ -79,3 +79,8 @@ def listing(names: Sequence[str], shown: int = 8) -> str:
     """The first few names, and a count of the rest."""
     rest = f" and {len(names) - shown:,} more" if len(names) > shown else ""
     return ", ".join(names[:shown]) + rest
+
+
+def counted(**counts: int) -> str:
+    """`counted(node=2, link=1)` is "2 nodes, 1 link"."""
+    return ", ".join(f"{n:,} {noun}{'s' * (n != 1)}" for noun, n in counts.items())

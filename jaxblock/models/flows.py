@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.models.arrays import Array, check_size, heaviest, listing, namespace
+from jaxblock.models.arrays import Array, check_size, counted, heaviest, listing, namespace
 from jaxblock.models.base import Model, Table
 from jaxblock.models.network import (
     Network,
@@ -151,10 +151,8 @@ class FlowModel(Model):
 
     def describe(self) -> str:
         network = self.network
-        return (
-            f"{self._name} flow: {len(network.nodes):,} nodes, {network.links:,} links, "
-            f"{network.pairs:,} pairs in {len(self._sources):,} blocks"
-        )
+        sizes = counted(node=len(network.nodes), link=network.links, pair=network.pairs)
+        return f"{self._name} flow: {sizes} in {counted(block=len(self._sources))}"
 
 
 @jax.jit
