@@ -1,0 +1,148 @@
+"""Ways to apply the inverse of a Gram matrix to a group's columns.
+
+Each applies `M^-1` for some `M` no smaller than the Gram matrix. The excess is a valid
+semi-proximal term, so dependent rows and rounding change the rate and never the answer.
+"""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax import Array
+
+from jaxblock._tree import any_lane, pytree, static
+from jaxblock.linalg.operators import Dense, Operator, matmul
+
+_MAX_CG_STEPS = 1000
+
+
+class Factor(Protocol):
+    def solve(self, r: Array, accuracy: Array | float) -> Array:
+        """`M^-1 r` for each column. Iterative factors stop at this relative residual."""
+
+
+def shift(working: Any, stored: Any) -> float:
+    """The `delta` of `M = G + delta diag(G)`, for a factor computed and stored in these types."""
+    if jnp.finfo(working).bits < 64:
+        return 1e-4
+    return 1e-7 if jnp.finfo(stored).bits < 64 else 1e-11
+
+
+def invert(matrices: Array, stored: Any, share: float = 1.0) -> tuple[Array, Array]:
+    """Invert a stack of semidefinite matrices of unit scale, through their Cholesky factors.
+
+    One product with the inverse is several times faster than two triangular solves. Returns the
+    inverses, and the matrices they belong to: those given plus a nonnegative diagonal. `share` is
+    the fraction of a larger matrix's rows that each one stands for.
+    """
+    identity = jnp.eye(matrices.shape[-1], dtype=matrices.dtype)
+
+    def half_inverse(matrices: Array) -> Array:
+        lower = jnp.linalg.cholesky(matrices, symmetrize_input=False)
+        rhs = jnp.broadcast_to(identity, lower.shape)
+        return jax.scipy.linalg.solve_triangular(lower, rhs, lower=True)
+
+    delta = shift(matrices.dtype, matrices.dtype)
+    shifted = matrices + delta * identity
+    half = half_inverse(shifted)
+    if jnp.finfo(matrices.dtype).bits == 64:
+        # A pivot made of the shift alone marks a dependent row. Raising it to 1 changes nothing
+        # for consistent rows, and keeps 1 / delta out of the inverse. Rows that are merely close
+        # to dependent are raised only as far as the stored precision needs.
+        size = jnp.square(half).sum(axis=-1)
+        least = shift(matrices.dtype, stored)
+        raised = jnp.where(delta * size > 0.3 * share, 1, (least * size > 1) * least)
+        shifted += raised[..., None] * identity
+        half = jax.lax.cond(any_lane(raised.any()), half_inverse, lambda _: half, shifted)
+    return matmul(half.mT, half), shifted
+
+
+def rounding_margin(inverses: Array, stored: Any) -> Array:
+    """A factor just below 1 that keeps the rounded inverses under the exact ones."""
+    size = jnp.sqrt(jnp.square(inverses).sum(axis=(-2, -1)).max() / inverses.shape[-1])
+    return 1 / (1 + 4 * float(jnp.finfo(stored).eps) * size)
+
+
+@pytree
+class DiagonalFactor:
+    diagonal: Array
+
+    def solve(self, r: Array, accuracy: Array | float) -> Array:
+        return r / self.diagonal
+
+
+@pytree
+class DenseFactor:
+    """`scale * inverse * scale`, where `inverse` belongs to the matrix with a unit diagonal."""
+
+    inverse: Dense
+    scale: Array
+
+    def solve(self, r: Array, accuracy: Array | float) -> Array:
+        scaled = (self.scale * r).astype(self.inverse.values.dtype)
+        return self.scale * self.inverse.mv(scaled)
+
+
+def dense_factor(gram: Array, diagonal: Array, stored: Any) -> DenseFactor:
+    """Factorise a `(K, m, m)` stack, whose diagonals are taken from the columns `diagonal`."""
+    scale = jax.lax.rsqrt(diagonal)
+    unit = scale.T[:, :, None] * gram * scale.T[:, None, :]
+    on_diagonal = jnp.eye(gram.shape[-1], dtype=bool)
+    inverse, _ = invert(jnp.where(on_diagonal, 1, unit), stored)
+    return DenseFactor(Dense((inverse * rounding_margin(inverse, stored)).astype(stored)), scale)
+
+
+@pytree
+class IterativeFactor:
+    """Conjugate gradients on `sum_p M_p W_p M_p'`, which is never formed.
+
+    The methods solve for a correction to the multipliers, so the zero start here is a warm start
+    from the last iterate.
+    """
+
+    operators: tuple[Operator, ...]
+    weights: tuple[Array, ...]
+    diagonal: Array
+    counts: tuple[int, ...] | None = static()
+
+    def solve(self, r: Array, accuracy: Array | float) -> Array:
+        def product(y: Array) -> Array:
+            out = max(1e-8, shift(r.dtype, r.dtype)) * self.diagonal * y
+            for k, (M, w) in enumerate(zip(self.operators, self.weights, strict=True)):
+                x = w * M.rmv(y)
+                if self.counts is None:
+                    out += M.mv(x)
+                else:
+                    out += M.total(jnp.broadcast_to(x, (len(x), self.counts[k])))
+            return out
+
+        return conjugate_gradients(product, r, self.diagonal, accuracy)
+
+
+def conjugate_gradients(
+    product: Callable[[Array], Array], rhs: Array, diagonal: Array, accuracy: Array | float
+) -> Array:
+    """Solve one positive definite system per column, preconditioned by its diagonal."""
+
+    def inner(a: Array, b: Array) -> Array:
+        return (a * b).sum(axis=0, keepdims=True)
+
+    def body(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, x, r, p, rz = carry
+        active = rz > target
+        image = product(p)
+        length = jnp.where(active, rz / inner(p, image), 0)
+        r = r - length * image
+        z = r / diagonal
+        new = inner(r, z)
+        return k + 1, x + length * p, r, z + jnp.where(active, new / rz, 0) * p, new
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        return any_lane((carry[-1] > target).any()) & (carry[0] < _MAX_CG_STEPS)
+
+    z = rhs / diagonal
+    rz = inner(rhs, z)
+    target = jnp.maximum(accuracy, 10 * jnp.finfo(rhs.dtype).eps) ** 2 * rz
+    return jax.lax.while_loop(unfinished, body, (jnp.int32(0), jnp.zeros_like(z), rhs, z, rz))[1]

@@ -1,0 +1,227 @@
+"""Choose and build the factor of a Gram matrix `sum_p M_p W_p M_p'`."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxblock._tree import pytree, static
+from jaxblock.linalg import ordering
+from jaxblock.linalg.consensus import Original, StarFactor
+from jaxblock.linalg.factors import DiagonalFactor, Factor, IterativeFactor, dense_factor
+from jaxblock.linalg.layout import Structure
+from jaxblock.linalg.operators import Dense, Flattened, Operator, matmul, sum_blocks
+from jaxblock.linalg.partitioned import Symbolic, partitioned_factor, symbolic
+
+# Below this cost per solve, a dense factor in the working precision is not worth improving.
+_SMALL = 5e5
+# Bytes per stored entry while a factor is being computed, over those it keeps.
+_WORKSPACE = 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Policy:
+    """How linear systems are solved: the options that every method has."""
+
+    linear_solver: str = "auto"
+    factor_memory: float = 2**30
+    mixed_precision: bool = True
+
+    def __post_init__(self) -> None:
+        if self.linear_solver not in ("auto", "cholesky", "cg"):
+            raise ValueError(
+                f"linear_solver must be 'auto', 'cholesky' or 'cg', not {self.linear_solver!r}"
+            )
+
+    def factorises(self, entries: float) -> bool:
+        """Whether to factorise, rather than iterate, when the factor has this many entries."""
+        if self.linear_solver != "cholesky":
+            return self.linear_solver == "auto" and 8 * entries <= self.factor_memory
+        if 8 * _WORKSPACE * entries > _host_memory():
+            raise ValueError(
+                f"a Cholesky factor needs {8 * _WORKSPACE * entries / 2**30:.0f} GiB, more than "
+                "this machine has; use linear_solver='auto' or 'cg'"
+            )
+        return True
+
+
+@pytree
+class Products:
+    """The off-diagonal terms `values[first] * values[second] * w[column]` of a sparse Gram."""
+
+    first: Any
+    second: Any
+    position: Any
+
+
+@pytree
+class GramPlan:
+    """`kind` is "diagonal", "star", "dense", "partitioned" or "cg"."""
+
+    products: tuple[Products | None, ...]
+    levels: Symbolic | None
+    kind: str = static()
+    single: bool = static(default=False)
+    dense_terms: tuple[bool, ...] = static(default=())
+
+    @property
+    def cheap(self) -> bool:
+        """Whether the factor can follow new weights at the cost of a few vector operations."""
+        return self.kind in ("diagonal", "star")
+
+
+def plan_gram(
+    terms: Sequence[Structure], size: int, columns: int, stacked: bool, policy: Policy
+) -> GramPlan:
+    """Plan a system with `size` rows and `columns` right sides, each its own matrix if stacked."""
+    kinds = [term.kind for term in terms if term.kind != "diagonal"]
+    if not kinds or size <= 1:
+        return GramPlan((), None, "diagonal")
+    if kinds == ["star"]:
+        return GramPlan((), None, "star")
+    cache = next((term.cache for term in terms if term.cache is not None), {})
+    # The cached value keeps the other terms alive, so their ids stay theirs.
+    key = (tuple((t.kind, id(t.rows)) for t in terms), size, columns, stacked, policy)
+    if key not in cache:
+        if len(cache) > 8:
+            cache.clear()
+        cache[key] = _plan(terms, size, columns, stacked, policy), [t.rows for t in terms]
+    return cache[key][0]
+
+
+def _plan(
+    terms: Sequence[Structure], size: int, columns: int, stacked: bool, policy: Policy
+) -> GramPlan:
+    iterative = GramPlan((), None, "cg")
+    sparse = [term for term in terms if term.kind == "sparse"]
+    pairs = sum(float(np.square(np.bincount(term.cols)).sum()) for term in sparse)
+    if any(term.kind == "star" for term in terms) or not policy.factorises(pairs):
+        return iterative
+    flattened = stacked and any(term.flattened for term in sparse)
+    if flattened:
+        size, columns, stacked = size * columns, 1, False
+    matrices, columns = (columns, 1) if stacked else (1, columns)
+    entries = [_pairs(term) if term.kind == "sparse" else None for term in terms]
+    dense = tuple(term.kind == "dense" for term in terms)
+
+    cost, stored, levels = ordering.step_cost(size**2, 0, columns, 1), size**2, None
+    other_work = 10 * columns * sum(len(term.rows) for term in sparse)
+    if not any(dense) and (flattened or cost > max(4 * _SMALL, other_work)):
+        ends = [(t.rows[e[0]], t.rows[e[1]]) for t, e in zip(terms, entries, strict=True) if e]
+        rows, cols = map(np.concatenate, zip(*ends, strict=True))
+        found, lower = ordering.partition(rows, cols, size, columns)
+        if flattened or lower < cost:
+            cost, levels = lower, found
+            stored = sum(level.entries + level.updates for level in levels)
+    if not policy.factorises(stored * matrices):
+        return iterative
+
+    plan, locate = (None, lambda i, j: i * size + j) if levels is None else symbolic(levels, size)
+    products = tuple(
+        e and Products(*e, locate(term.rows[e[0]], term.rows[e[1]]).astype(np.int32))
+        for term, e in zip(terms, entries, strict=True)
+    )
+    single = policy.mixed_precision and size > 64 and cost * matrices > 2 * _SMALL
+    return GramPlan(products, plan, "dense" if plan is None else "partitioned", single, dense)
+
+
+def _pairs(term: Structure) -> Any:
+    """All ordered pairs of different entries in one column."""
+    entry = np.argsort(term.cols, kind="stable").astype(np.int32)
+    lengths = np.bincount(term.cols)
+    column = term.cols[entry]
+    partners = lengths[column]
+    start = (np.cumsum(lengths) - lengths)[column]
+    first = np.repeat(entry, partners)
+    second = entry[np.arange(len(first)) + np.repeat(start + partners - partners.cumsum(), partners)]
+    return first[first != second], second[first != second]
+
+
+def gram_diagonal(
+    operators: Sequence[Operator], weights: Sequence[Array], counts: Sequence[int] | None
+) -> Array:
+    """The diagonal, as columns. `counts` gives each group's blocks when they are summed."""
+    squares = [M.map(jnp.square) for M in operators]
+    if counts is None:
+        parts = [M.mv(w) for M, w in zip(squares, weights, strict=True)]
+    else:
+        parts = [
+            M.total(jnp.broadcast_to(w, (len(w), count)))
+            for M, w, count in zip(squares, weights, counts, strict=True)
+        ]
+    return sum(parts[1:], parts[0])
+
+
+def gram_factor(
+    plan: GramPlan,
+    operators: Sequence[Operator],
+    weights: Sequence[Array],
+    counts: Sequence[int] | None = None,
+) -> Factor:
+    """The planned factor: per block, or with `counts` for the sum over all blocks."""
+    if plan.kind == "star":
+        return _star_factor(operators, weights, counts)
+    diagonal = gram_diagonal(operators, weights, counts)
+    diagonal = jnp.where(diagonal > 0, diagonal, 1)
+    if plan.kind == "diagonal":
+        return DiagonalFactor(diagonal)
+    if plan.kind == "cg":
+        summed = None if counts is None else tuple(counts)
+        return IterativeFactor(tuple(operators), tuple(weights), diagonal, summed)
+
+    if counts is None and isinstance(operators[0], Flattened):
+        diagonal = diagonal.reshape(-1, 1)
+    size, scale = len(diagonal), jax.lax.rsqrt(diagonal)
+    stored = jnp.float32 if plan.single else diagonal.dtype
+    entries = size**2 if plan.levels is None else plan.levels.storage
+    storage = jnp.zeros((entries, diagonal.shape[1]), diagonal.dtype)
+    for k, (M, w) in enumerate(zip(operators, weights, strict=True)):
+        count = None if counts is None else counts[k]
+        if (products := plan.products[k]) is not None:
+            terms = _sparse_terms(M, w, products, None if plan.levels is None else scale, count)
+            storage = storage.at[products.position].add(terms, mode="drop")
+        elif plan.dense_terms[k]:
+            storage += _dense_gram(M, w, size, count).reshape(-1, entries).T
+    if plan.levels is None:
+        return dense_factor(storage.T.reshape(-1, size, size), diagonal, stored)
+    return partitioned_factor(plan.levels, storage, scale, stored)
+
+
+def _sparse_terms(M: Any, w: Array, at: Products, scale: Array | None, count: int | None) -> Array:
+    if isinstance(M, Flattened):
+        M, w, count = M.whole, M.flat(w), None
+    values = M.values if scale is None else M.values * scale[M.rows]
+    terms = (values * w[M.cols])[at.first] * values[at.second]
+    return terms if count is None else sum_blocks(terms) * (count // terms.shape[1])
+
+
+def _dense_gram(M: Operator, w: Array, size: int, count: int | None) -> Array:
+    if count is not None and M.shared:
+        w = sum_blocks(w) * (count // w.shape[1])
+    if not isinstance(M, Dense):
+        return M.mv(w * M.rmv(jnp.eye(size, dtype=w.dtype)))[None]
+    grams = matmul(M.values * w.T[:, None, :], M.values.mT)
+    return grams if count is None else grams.sum(axis=0, keepdims=True)
+
+
+def _star_factor(operators: Sequence[Operator], weights: Sequence[Array], counts: Any) -> Factor:
+    terms = list(zip(operators, weights, counts, strict=True))
+    hub, w = next((M, w) for M, w, _ in terms if isinstance(M, Original))
+    others = [term for term in terms if term[0] is not hub]
+    common = jnp.square(hub.value) * w[:, 0]
+    diagonal = jnp.zeros((hub.copies, hub.size), w.dtype)
+    if others:
+        diagonal = gram_diagonal(*zip(*others, strict=True)).reshape(diagonal.shape)
+    return StarFactor(jnp.where(diagonal > 0, diagonal, common), common)
+
+
+def _host_memory() -> float:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):
+        return float("inf")

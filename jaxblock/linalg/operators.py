@@ -1,0 +1,202 @@
+"""The operators that the solver applies, one matrix per block or one for all.
+
+Inside the solver a group's vectors are the columns of an `(n, N)` array, so that a shared sparse
+matrix moves whole contiguous rows. An `(n, 1)` array stands for the same column in every block,
+and stays that small under a shared operator.
+"""
+
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxblock._tree import pytree, replace, static
+
+Elementwise = Callable[[Array], Array]
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` at full precision: GPUs would otherwise round float32 factors to TF32."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def sum_blocks(x: Array) -> Array:
+    """The sum over blocks, `(n, N)` to `(n, 1)`. The only step that crosses devices."""
+    return x.sum(axis=1, keepdims=True)
+
+
+def per_block(apply: Callable[..., Array], stacked: object, count: int, x: Array) -> Array:
+    """`apply(stacked[i], x[:, i])` for each block i, as columns."""
+    return jax.vmap(apply, in_axes=(0, 1), out_axes=1)(
+        stacked, jnp.broadcast_to(x, (x.shape[0], count))
+    )
+
+
+class Operator:
+    """The matrices `M_i` of a group's blocks."""
+
+    @property
+    def shared(self) -> bool:
+        """Whether all blocks have the same matrix."""
+        raise NotImplementedError
+
+    def mv(self, x: Array) -> Array:
+        """`M_i x_i` for each block."""
+        raise NotImplementedError
+
+    def rmv(self, y: Array) -> Array:
+        """`M_i' y_i` for each block."""
+        raise NotImplementedError
+
+    def map(self, f: Elementwise) -> "Operator":
+        """The operator with `f` applied to each entry, for set-up work. `f(0)` must be 0."""
+        raise NotImplementedError
+
+    def magnitude(self) -> "Operator":
+        """The operator of absolute values, as fast to apply as this one."""
+        return self.map(jnp.abs)
+
+    def dense(self) -> Array:
+        """The matrices as a `(1, m, n)` or `(N, m, n)` array."""
+        raise NotImplementedError
+
+    def diagonal(self) -> Array:
+        """The diagonals of square matrices, as columns."""
+        return jnp.diagonal(self.dense(), axis1=1, axis2=2).T
+
+    def total(self, x: Array) -> Array:
+        """`sum_i M_i x_i` as one column. `x` must have a column for every block."""
+        return self.mv(sum_blocks(x)) if self.shared else sum_blocks(self.mv(x))
+
+
+@pytree
+class Scale(Operator):
+    """Diagonal matrices. `values` broadcasts against the columns."""
+
+    values: Array
+
+    @property
+    def shared(self) -> bool:
+        return self.values.shape[1] == 1
+
+    def mv(self, x: Array) -> Array:
+        return self.values * x
+
+    def rmv(self, y: Array) -> Array:
+        return self.values * y
+
+    def map(self, f: Elementwise) -> Self:
+        return replace(self, values=f(self.values))
+
+    def diagonal(self) -> Array:
+        return self.values
+
+
+@pytree
+class Dense(Operator):
+    """Dense matrices, `(1, m, n)` or `(N, m, n)`."""
+
+    values: Array
+
+    @property
+    def shared(self) -> bool:
+        return len(self.values) == 1
+
+    def mv(self, x: Array) -> Array:
+        if self.shared:
+            return matmul(self.values[0], x)
+        return per_block(matmul, self.values, len(self.values), x)
+
+    def rmv(self, y: Array) -> Array:
+        if self.shared:
+            return jnp.einsum("mn,mk->nk", self.values[0], y, precision="highest")
+        return per_block(lambda matrix, y: matmul(y, matrix), self.values, len(self.values), y)
+
+    def map(self, f: Elementwise) -> Self:
+        return replace(self, values=f(self.values))
+
+    def dense(self) -> Array:
+        return self.values
+
+
+@pytree
+class Coordinates(Operator):
+    """Sparse matrices with one pattern, applied by scatter. The pattern may be traced.
+
+    `values` is `(nnz, 1)` or `(nnz, N)`. Entries outside `shape` are padding.
+    """
+
+    rows: Array
+    cols: Array
+    values: Array
+    shape: tuple[int, int] = static()
+
+    @property
+    def shared(self) -> bool:
+        return self.values.shape[1] == 1
+
+    def mv(self, x: Array) -> Array:
+        terms = self.values * x.at[self.cols].get(mode="fill", fill_value=0)
+        return jax.ops.segment_sum(terms, self.rows, self.shape[0])
+
+    def rmv(self, y: Array) -> Array:
+        terms = self.values * y.at[self.rows].get(mode="fill", fill_value=0)
+        return jax.ops.segment_sum(terms, self.cols, self.shape[1])
+
+    def map(self, f: Elementwise) -> "Coordinates":
+        return Coordinates(self.rows, self.cols, f(self.values), self.shape)
+
+    def dense(self) -> Array:
+        zeros = jnp.zeros((self.values.shape[1], *self.shape), self.values.dtype)
+        return zeros.at[:, self.rows, self.cols].add(self.values.T, mode="drop")
+
+    def diagonal(self) -> Array:
+        on = (self.rows == self.cols)[:, None]
+        return jax.ops.segment_sum(jnp.where(on, self.values, 0), self.rows, self.shape[0])
+
+
+@pytree
+class Flattened(Operator):
+    """Blocks with different sparsity patterns, as one matrix on the flattened `(n, N)` array.
+
+    The matrix is block diagonal, or for linking rows the blocks side by side.
+    """
+
+    whole: Coordinates
+    count: int = static()
+    linking: bool = static()
+
+    @property
+    def shared(self) -> bool:
+        return False
+
+    def flat(self, x: Array) -> Array:
+        """Columns as the one long column that `whole` acts on."""
+        return jnp.broadcast_to(x, (x.shape[0], self.count)).reshape(-1, 1)
+
+    def mv(self, x: Array) -> Array:
+        return self.total(x).reshape(-1, self.count)
+
+    def rmv(self, y: Array) -> Array:
+        return self.whole.rmv(y if self.linking else self.flat(y)).reshape(-1, self.count)
+
+    def total(self, x: Array) -> Array:
+        return self.whole.mv(self.flat(x))
+
+    def map(self, f: Elementwise) -> Self:
+        return replace(self, whole=self.whole.map(f))
+
+    def magnitude(self) -> Self:
+        return replace(self, whole=self.whole.magnitude())
+
+    def dense(self) -> Array:
+        whole, count = self.whole, self.count
+        stride = 1 if self.linking else count
+        shape = (count, whole.shape[0] // stride, whole.shape[1] // count)
+        where = (whole.cols % count, whole.rows // stride, whole.cols // count)
+        return jnp.zeros(shape, whole.values.dtype).at[where].add(whole.values[:, 0])
+
+    def diagonal(self) -> Array:
+        return self.whole.diagonal().reshape(-1, self.count)

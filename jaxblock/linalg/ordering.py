@@ -1,0 +1,165 @@
+"""Host analysis for the partitioned factor: which rows to eliminate together, level by level.
+
+A minimum-degree ordering gives an elimination tree. Its small subtrees do not touch each other,
+so they are packed into equal parts and eliminated at once. What is left is the separator, which
+is cut in the same way or factorised densely.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+import scipy.sparse.linalg
+
+_PART_SIZES = (8, 16, 32, 64, 128, 256, 512, 1024)
+_MAX_LEVELS = 4
+# Setting up one entry of a Schur update, in multiply-adds per step of a typical solve.
+_SETUP_COST = 2.0
+
+
+class Level(NamedTuple):
+    """The rows of each part, `(P, p)`, and the later rows it touches, `(P, q)`. Padding is -1."""
+
+    interior: np.ndarray
+    boundary: np.ndarray
+
+    @property
+    def entries(self) -> int:
+        (parts, p), q = self.interior.shape, self.boundary.shape[1]
+        return parts * p * (p + q)
+
+    @property
+    def updates(self) -> int:
+        return self.boundary.size * self.boundary.shape[1]
+
+
+def step_cost(entries: float, moved: float, columns: int, kernels: int) -> float:
+    """A model of one solve, in multiply-adds of a large matrix product.
+
+    Reading a matrix entry costs about 12 of them, gathering a number 25, starting a kernel 10^5.
+    """
+    return entries * (columns + 12) + 25 * moved * columns + 1e5 * kernels
+
+
+class _Forest:
+    """The elimination tree of a symmetric pattern, with rows renumbered children first."""
+
+    def __init__(self, rows: np.ndarray, cols: np.ndarray, size: int) -> None:
+        graph = scipy.sparse.csc_array((np.ones(len(rows)), (rows, cols)), (size, size))
+        graph.data[:] = 1
+        # Dropping all fill makes the incomplete factorisation little more than its ordering.
+        rank = scipy.sparse.linalg.spilu(
+            graph + 2.0 * size * scipy.sparse.eye_array(size, format="csc"),
+            drop_tol=1.0,
+            fill_factor=1,
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            options={"SymmetricMode": True},
+        ).perm_c.astype(np.int64)
+        edges = graph.tocoo()
+        low, high = rank[edges.row], rank[edges.col]
+        self.low, self.high = low[low < high], high[low < high]
+        self.original = np.argsort(rank)
+        self.parent = _elimination_tree(self.low, self.high, size)
+
+    def cut(self, left: np.ndarray, limit: int) -> tuple[Level, np.ndarray]:
+        """The level made of the subtrees with at most `limit` of the rows `left`, and the rest."""
+        size, parent = len(left), self.parent
+        weight = np.r_[left, 0].tolist()
+        for node, above in enumerate(parent.tolist()):
+            weight[above] += weight[node]
+        weight[size] = size + limit
+        sizes = np.array(weight)
+        small = sizes <= limit
+        roots = np.flatnonzero(small[:-1] & ~small[parent] & (sizes[:-1] > 0))
+        roots = roots[np.argsort(parent[roots], kind="stable")]
+        part = np.full(size + 1, -1)
+        part[roots] = _pack(sizes[roots], limit)
+        top = np.r_[np.where(small[parent], parent, np.arange(size)), size]
+        for _ in range(size.bit_length()):
+            top = top[top]
+        part = part[top][:-1]
+
+        inside, rest = np.flatnonzero(left & (part >= 0)), left & (part < 0)
+        touching = (part[self.low] >= 0) & rest[self.high]
+        pairs = np.unique(part[self.low[touching]] * size + self.high[touching])
+        count = part.max() + 1
+        interior = _padded(part[inside], self.original[inside], count)
+        return Level(interior, _padded(pairs // size, self.original[pairs % size], count)), rest
+
+    def largest_tree(self, left: np.ndarray) -> int:
+        top = np.where(self.parent == len(left), np.arange(len(left)), self.parent)
+        for _ in range(len(left).bit_length()):
+            top = top[top]
+        return int(np.bincount(top[left]).max())
+
+
+def partition(
+    rows: np.ndarray, cols: np.ndarray, size: int, columns: int
+) -> tuple[list[Level], float]:
+    """The cheapest levels found for a symmetric pattern, and their `step_cost`."""
+    forest = _Forest(rows, cols, size)
+
+    def cost(level: Level) -> float:
+        moved = 2 * (level.interior.size + level.boundary.size)
+        entries = level.entries + level.interior.shape[1] * level.boundary.size
+        return step_cost(entries, moved, columns, 6) + _SETUP_COST * level.updates
+
+    def finish(left: np.ndarray) -> list[Level]:
+        return [forest.cut(left, forest.largest_tree(left))[0]] if left.any() else []
+
+    best = finish(np.ones(size, bool))
+    lowest = cost(best[0])
+    for first in _PART_SIZES:
+        left, levels, limit = np.ones(size, bool), [], first
+        while len(levels) < _MAX_LEVELS and left.any() and 2 * limit < forest.largest_tree(left):
+            level, left = forest.cut(left, limit)
+            levels.append(level)
+            if sum(map(cost, levels)) >= lowest:
+                break
+            candidate = levels + finish(left)
+            if (total := sum(map(cost, candidate))) < lowest:
+                best, lowest = candidate, total
+            limit *= 2
+    return best, lowest
+
+
+def _elimination_tree(low: np.ndarray, high: np.ndarray, size: int) -> np.ndarray:
+    """Each row's parent, or `size` for a root."""
+    # A spanning forest that prefers early edges has the same tree, and only size - 1 edges.
+    ends = (low.astype(np.int32), high.astype(np.int32))
+    spanning = scipy.sparse.csgraph.minimum_spanning_tree(
+        scipy.sparse.csr_array((high.astype(float), ends), (size, size))
+    ).tocoo()
+    low, high = np.minimum(spanning.row, spanning.col), np.maximum(spanning.row, spanning.col)
+    order = np.argsort(high)
+    parent, ancestor = [size] * size, list(range(size))
+    for node, above in zip(low[order].tolist(), high[order].tolist(), strict=True):
+        while ancestor[node] != node:
+            ancestor[node], node = above, ancestor[node]
+        parent[node] = ancestor[node] = above
+    return np.array(parent)
+
+
+def _pack(sizes: np.ndarray, limit: int) -> list[int]:
+    """A part for each subtree, filling one of the last few parts where there is room."""
+    room: list[int] = []
+    parts = []
+    for size in sizes.tolist():
+        recent = range(max(len(room) - 4, 0), len(room))
+        part = next((k for k in recent if room[k] >= size), len(room))
+        if part == len(room):
+            room.append(limit)
+        room[part] -= size
+        parts.append(part)
+    return parts
+
+
+def _padded(part: np.ndarray, item: np.ndarray, count: int) -> np.ndarray:
+    """The items of each part as one row."""
+    order = np.argsort(part, kind="stable")
+    lengths = np.bincount(part, minlength=count)
+    out = np.full((count, lengths.max()), -1)
+    out[np.arange(out.shape[1]) < lengths[:, None]] = item[order]
+    return out

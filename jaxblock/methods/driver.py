@@ -1,0 +1,169 @@
+"""The loop that every method runs under: step, test, keep the best point, look for a proof."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxblock import certificates
+from jaxblock._tree import any_lane, select, update_if
+from jaxblock.kkt import evaluate
+from jaxblock.methods.base import Method
+from jaxblock.prepare import Work, data_fault
+from jaxblock.solution import History, Residuals, Status
+from jaxblock.standard import Point, Rows
+
+RUNNING = -1
+# Rays are tested once in this many checks.
+_PROOF_EVERY = 5
+# Near the rounding level, this many steps with no better point (or as many as it took) end a solve.
+_PATIENCE = 2000
+
+
+class Limits(NamedTuple):
+    tol: Array
+    max_iter: Array
+
+
+class Best(NamedTuple):
+    point: Point
+    residuals: Residuals
+    objective: Array
+    steps: Any
+
+
+class Progress(NamedTuple):
+    """The loop's carry. Under `vmap` a finished lane keeps all but its `state`."""
+
+    state: Any
+    best: Best
+    status: Array
+    iterations: Array
+    improved: Array  # when the best point was found
+    mark: tuple[tuple[Array, ...], Rows]  # x and y at the last test for a ray, or the proven rays
+    checks: Array
+    history: History | None
+
+
+def start(
+    method: Method, work: Work, extra: Any, point: Point, steps: Any, history: int
+) -> Progress:
+    """The loop's state before the first step."""
+    dtype, zero = work.std.dtype, jnp.int32(0)
+    state = method.init(work, extra, point, steps)
+    shapes = jax.eval_shape(lambda: method.advance(work, extra, state, zero, zero)[1])
+    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+    unknown = Residuals(*(jnp.asarray(jnp.inf, dtype),) * len(Residuals._fields))
+    best = Best(
+        blank._replace(x=point.x, y=point.y),
+        unknown,
+        jnp.asarray(jnp.nan, dtype),
+        method.step_sizes(state),
+    )
+    faulty, fault = data_fault(work)
+    log = None
+    if history:
+        empty = jax.tree.map(lambda _: jnp.full(history, jnp.nan, dtype), unknown)
+        log = History(jnp.zeros(history, jnp.int32), empty, zero)
+    status = jnp.where(faulty, fault, RUNNING)
+    return Progress(state, best, status, zero, zero, (point.x, point.y), zero, log)
+
+
+def run(
+    method: Method,
+    work: Work,
+    extra: Any,
+    progress: Progress,
+    limits: Limits,
+    pause: Array | None = None,
+    verbose: bool = False,
+) -> Progress:
+    """Iterate until every lane has a status, or until `pause` checks have been made in all."""
+
+    def unfinished(progress: Progress) -> Array:
+        running = any_lane(progress.status == RUNNING)
+        return running if pause is None else running & (progress.checks < pause)
+
+    def turn(progress: Progress) -> Progress:
+        return _turn(method, work, extra, limits, progress, verbose)
+
+    return jax.lax.while_loop(unfinished, turn, progress)
+
+
+def _turn(
+    method: Method, work: Work, extra: Any, limits: Limits, old: Progress, verbose: bool
+) -> Progress:
+    running, budget = old.status == RUNNING, jnp.maximum(limits.max_iter - old.iterations, 1)
+    state, point = method.advance(work, extra, old.state, old.iterations, budget)
+    iterations = old.iterations + running * jnp.minimum(budget, method.check_every)
+    residuals, objective = evaluate(work.std, work.stick, point)
+    error, record = residuals.worst(), old.best.residuals.worst()
+    broken = jnp.isnan(objective) | ~jnp.isfinite(sum(y.sum() for y in jax.tree.leaves(point.y)))
+    better = running & ~broken & ((error < record) | ~jnp.isfinite(record))
+    best = select(better, Best(point, residuals, objective, method.step_sizes(state)), old.best)
+    improved = jnp.where(better, iterations, old.improved)
+
+    stalled = (record < 1e4 * jnp.finfo(error.dtype).eps) & (
+        iterations - improved > jnp.maximum(improved, _PATIENCE)
+    )
+    outcomes = [
+        (~running, old.status),
+        (broken, Status.NUMERICAL_ERROR),
+        (error <= limits.tol, Status.SOLVED),
+        (stalled, Status.STALLED),
+        (iterations >= limits.max_iter, Status.ITERATION_LIMIT),
+    ]
+    status = jnp.int32(RUNNING)
+    for condition, code in reversed(outcomes):
+        status = jnp.where(condition, jnp.int32(code), status)
+    checks = old.checks + 1
+    status, mark = update_if(
+        (status == RUNNING) & (checks % _PROOF_EVERY == 0),
+        lambda: _seek_proof(work, point, old.mark),
+        (status, old.mark),
+    )
+    history = old.history
+    if history is not None:
+        history = select(running, _record(history, iterations, residuals), history)
+    if verbose:
+        _report(checks, running & (status != RUNNING), iterations, objective, residuals)
+    return Progress(state, best, status, iterations, improved, mark, checks, history)
+
+
+def _seek_proof(work: Work, point: Point, mark: Any) -> tuple[Array, Any]:
+    dx, dy = jax.tree.map(jnp.subtract, (point.x, point.y), mark)
+    infeasible, dy = certificates.infeasible(work.std, work.stick, point, dy)
+    unbounded, dx = certificates.unbounded(work.std, work.stick, point, dx)
+    status = jnp.where(unbounded, Status.DUAL_INFEASIBLE, RUNNING)
+    status = jnp.where(infeasible, Status.PRIMAL_INFEASIBLE, status).astype(jnp.int32)
+    return status, (select(unbounded, dx, point.x), select(infeasible, dy, point.y))
+
+
+def _record(history: History, iterations: Array, residuals: Residuals) -> History:
+    """Write the last entry. It is kept once it is as far on as the first; a full log is halved."""
+    size, length, steps = len(history.iterations), history.length, history.iterations
+    gap = steps[length - 1] - jnp.where(length > 1, steps[length - 2], 0)
+    advance = (length == 0) | (gap >= steps[0])
+    halve = advance & (length == size)
+    order = jnp.where(halve, jnp.minimum(2 * jnp.arange(size) + 1, size - 1), jnp.arange(size))
+    slot = jnp.where(halve, size // 2, length - 1 + advance)
+    columns = jax.tree.map(
+        lambda old, new: old[order].at[slot].set(new),
+        (steps, history.residuals),
+        (iterations, residuals),
+    )
+    return History(*columns, slot + 1)
+
+
+def _report(checks: Array, ended: Array, *values: Any) -> None:
+    def show(iterations: Array, objective: Array, residuals: Residuals) -> None:
+        print(
+            f"step {int(iterations):>6}  objective {float(objective):< 14.7g}  primal "
+            f"{float(residuals.primal):.1e}  dual {float(residuals.dual):.1e}  gap "
+            f"{float(residuals.gap):.1e}",
+            flush=True,
+        )
+
+    due = any_lane(ended) | (checks & (checks - 1) == 0) | (checks % 256 == 0)
+    jax.lax.cond(due, lambda: jax.debug.callback(show, *values), lambda: None)

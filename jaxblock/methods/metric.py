@@ -1,0 +1,112 @@
+"""Step sizes, and the symmetric Gauss-Seidel sweep over the rows in their metric.
+
+A part's step is `tau = weights * t`. The weights are fixed, and are inside the factors. `t` is
+sigma times a factor per block, which a shared factor absorbs as a division. Only the linking Gram
+matrix depends on those factors, so they adapt only where it is diagonal or a consensus.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxblock._tree import pytree
+from jaxblock.linalg.operators import sum_blocks
+from jaxblock.prepare import Work, link_factor
+from jaxblock.standard import Part, Rows
+
+
+class StepSizes(NamedTuple):
+    """`relative` has an entry per group: `(1, 1)`, `(1, N)`, or `(n, N)` if nothing ties entries."""
+
+    sigma: Array
+    relative: tuple[Array, ...]
+
+
+def initial_steps(work: Work) -> StepSizes:
+    """sigma from the ratio of a typical variable to a typical cost."""
+    std = work.std
+
+    def relative(part: Part) -> Array:
+        alone = part.separable and all(term is None for term in (part.D, part.Q, part.split))
+        shape = (part.size if alone else 1, part.count) if work.link_plan.cheap else (1, 1)
+        return jnp.ones(shape, std.dtype)
+
+    leaders = [*std.own, *(slack for slack in std.slacks if slack.D is None)]
+    return StepSizes(work.stick.size / work.stick.cost, tuple(map(relative, leaders)))
+
+
+@pytree
+class Metric:
+    """Step sizes, with the linking factor that goes with them if that is a cheap one."""
+
+    steps: StepSizes
+    link: Any
+
+
+def metric(work: Work, steps: StepSizes) -> Metric:
+    if not work.link_plan.cheap:
+        return Metric(steps, None)
+    weights = zip(work.std.parts, work.factors.scaling.weights, strict=True)
+    relative = [w * steps.relative[part.group] for part, w in weights]
+    return Metric(steps, link_factor(work.link_plan, work.std, relative))
+
+
+class Sweep:
+    """The pieces of `M^-1`, where `M = B tau B'` plus the sweep's semi-proximal term."""
+
+    def __init__(self, work: Work, metric: Metric, accuracy: Array | float = 0.0) -> None:
+        self.std, self.factors, self.accuracy = work.std, work.factors, accuracy
+        self.sigma, self.link = metric.steps.sigma, metric.link or work.factors.link
+        self.t = tuple(self.sigma * relative for relative in metric.steps.relative)
+        self.weights = work.factors.scaling.weights
+        self.tau = tuple(w * self.t[p.group] for p, w in zip(self.std.parts, self.weights, strict=True))
+
+    def solve_link(self, r: Array) -> Array:
+        """`(A tau A')^-1 r`."""
+        return r if self.link is None else self.link.solve(r, self.accuracy) / self.sigma
+
+    def solve_blocks(self, r: Sequence[Any], d0: Array) -> tuple[Any, ...]:
+        """`(D tau D')^-1 (r - D tau A' d0)` for each group."""
+
+        def solve(group: int, part: Part) -> Any:
+            if part.D is None:
+                return None
+            rhs, cross = r[group] / self.t[group], self.factors.cross[group]
+            if cross is not None:
+                rhs -= cross.mv(d0)
+            elif part.A is not None:
+                rhs -= part.D.mv(self.weights[group] * part.A.rmv(d0))
+            rhs = jnp.broadcast_to(rhs, (len(rhs), part.count))
+            return self.factors.blocks[group].solve(rhs, self.accuracy)
+
+        return tuple(solve(group, part) for group, part in enumerate(self.std.own))
+
+    def coupling(self, d: Sequence[Any]) -> Array:
+        """`A tau D' d`: what a change of the block multipliers does to the linking rows."""
+        total = jnp.zeros_like(self.std.b.link)
+        for group, part in enumerate(self.std.own):
+            if part.A is None or part.D is None:
+                continue
+            y, w, cross = self.t[group] * d[group], self.weights[group], self.factors.cross[group]
+            if cross is not None:
+                total += cross.rmv(sum_blocks(y)) if cross.shared else sum_blocks(cross.rmv(y))
+            elif part.A.shared and part.D.shared:
+                total += part.A.mv(w * part.D.rmv(sum_blocks(y)))
+            else:
+                total += part.A.total(w * part.D.rmv(y))
+        return total
+
+    def forward(self, r: Rows) -> Rows:
+        """The first half of the sweep: linking rows, then block rows."""
+        d0 = self.solve_link(r.link)
+        return Rows(d0, self.solve_blocks(r.blocks, d0))
+
+    def backward(self, r0: Array, d: tuple[Any, ...]) -> Rows:
+        """The linking rows again, after the block multipliers have moved by `d`."""
+        return Rows(self.solve_link(r0 - self.coupling(d)), d)
+
+    def __call__(self, r: Rows) -> Rows:
+        """`M^-1 r`."""
+        return self.backward(r.link, self.forward(r).blocks)

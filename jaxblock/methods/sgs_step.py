@@ -1,0 +1,81 @@
+"""One step of sGS-ADMM on the dual, regrouped as a prox and a symmetric sweep.
+
+The map from `(x, y, Qw, s)` to its result is firmly nonexpansive in the sweep's seminorm, so its
+reflection can be anchored or relaxed.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from jaxblock.methods.metric import Sweep
+from jaxblock.standard import Rows, Standard, map_rows
+
+
+class Iterate(NamedTuple):
+    """`x`, `Qw` and `s` have an entry per part; the last two are None where no step needs them."""
+
+    x: tuple[Array, ...]
+    y: Rows
+    Qw: tuple[Any, ...]
+    s: tuple[Any, ...]
+
+
+def step(sweep: Sweep, z: Iterate, guess: Any, newton_steps: int | None) -> Iterate:
+    """The prox of phi, then the sweep `y0, yD, w, s, w, yD, y0` at the reflected `x`."""
+    std = sweep.std
+    xb = tuple(
+        part.prox(u, tau, start, newton_steps)
+        for part, u, tau, start in zip(std.parts, prox_input(sweep, z), sweep.tau, guess, strict=True)
+    )
+    v = jax.tree.map(lambda new, old: 2 * new - old, xb, z.x)
+    r = difference(std.b, std.apply(v))
+    d = sweep.forward(r)
+    Qw, s = z.Qw, z.s
+    if jax.tree.leaves((Qw, s)):
+        Qw, s, moved = zip(*(_w_s_w(sweep, k, z, v[k], d) for k in range(len(v))), strict=True)
+        r = difference(r, std.apply(moved))
+        d = Rows(d.link, sweep.solve_blocks(r.blocks, d.link))
+    d = sweep.backward(r.link, d.blocks)
+    return Iterate(xb, jax.tree.map(lambda y, d: y + d, z.y, d), Qw, s)
+
+
+def prox_input(sweep: Sweep, z: Iterate) -> list[Array]:
+    """`x + tau (B'y - Qw + s - c)`."""
+    return [
+        x + tau * (pull(sweep.std, k, z) - (0 if part.c is None else part.c))
+        for k, (part, x, tau) in enumerate(zip(sweep.std.parts, z.x, sweep.tau, strict=True))
+    ]
+
+
+def pull(std: Standard, k: int, z: Iterate) -> Array:
+    """`B'y - Qw + s` for part k."""
+    total = std.adjoint(std.parts[k], z.y)
+    total = total if z.Qw[k] is None else total - z.Qw[k]
+    return total if z.s[k] is None else total + z.s[k]
+
+
+def _w_s_w(sweep: Sweep, k: int, z: Iterate, v: Array, d: Rows) -> tuple[Any, Any, Any]:
+    """The middle of the sweep for part k: the new `Qw` and `s`, and how far they move `x`."""
+    part, tau, Qw, s = sweep.std.parts[k], sweep.tau[k], z.Qw[k], z.s[k]
+    if Qw is None and s is None:
+        return None, None, None
+    v = v + tau * sweep.std.adjoint(part, d)
+
+    def w_step(v: Array) -> Array:
+        return sweep.factors.quadratic[k].solve(part.Q, v, z.Qw[k], sweep.t[k], sweep.accuracy)
+
+    moved: Any = 0
+    if s is not None:
+        u = v - tau * (s if Qw is None else s + w_step(v) - Qw)
+        s = (part.split.prox(u, tau, guess=v) - u) / tau
+        moved = tau * (s - z.s[k])
+    if Qw is not None:
+        Qw = w_step(v + moved)
+        moved -= tau * (Qw - z.Qw[k])
+    return Qw, s, moved
+
+
+def difference(a: Rows, b: Rows) -> Rows:
+    return map_rows(lambda a, b: a if b is None else a - b, a, b)

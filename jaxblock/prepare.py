@@ -1,0 +1,173 @@
+"""Everything that is done once before the iteration: planning on the host, then factorising."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxblock._tree import pytree, replace, static
+from jaxblock.checks import Shape, problem_shapes
+from jaxblock.linalg.gram import GramPlan, Policy, gram_factor, plan_gram
+from jaxblock.linalg.layout import Structure, lay_out
+from jaxblock.linalg.matrices import extent
+from jaxblock.linalg.operators import Dense, matmul
+from jaxblock.linalg.quadratic import quadratic_solver
+from jaxblock.problem import Problem
+from jaxblock.prox.sets import Box
+from jaxblock.scaling import Scaling, equilibrate
+from jaxblock.solution import Status
+from jaxblock.standard import Part, Standard, standardize
+from jaxblock.yardstick import Yardstick, yardstick
+
+# An eigendecomposition costs about as much as this many Cholesky factors of the same size.
+_SPECTRAL_COST = 16
+
+
+@pytree
+class Plan:
+    """A problem with its index tables, and the kind of factor that each linear system gets."""
+
+    problem: Problem
+    link: GramPlan
+    blocks: tuple[GramPlan | None, ...]
+    spectral: tuple[bool, ...] = static()
+    shapes: tuple[Shape, ...] = static()
+    links: int = static()
+    dtype: Any = static()
+
+    def standard(self, smoothing: Any = None) -> Standard:
+        # Under an outer jit the tables are constants, which XLA would fold, slowly.
+        problem = jax.lax.optimization_barrier(self.problem)
+        return standardize(problem, self.shapes, self.links, self.dtype, smoothing)
+
+
+def plan(problem: Problem, policy: Policy) -> Plan:
+    """Check the shapes and analyse the sparsity patterns."""
+    if not isinstance(problem, Problem):
+        hint = "; pass its .problem" if hasattr(problem, "problem") else ""
+        raise TypeError(f"expected a Problem, not {type(problem).__name__}{hint}")
+    shapes, links = problem_shapes(problem)
+    groups, linking, blocks, spectral = [], [], [], []
+    slack = [Structure("diagonal")]
+    for group, shape in zip(problem.blocks, shapes, strict=True):
+        laid_out, block = {}, None
+        if group.Q is not None:
+            laid_out["Q"] = lay_out(group.Q)[0]
+        if group.A is not None and links:
+            laid_out["A"], structure = lay_out(group.A, linking=True)
+            linking.append(structure)
+        if group.D is not None and shape.rows:
+            laid_out["D"], structure = lay_out(group.D)
+            stacked = extent(group.D, "D").count is not None
+            terms = [structure, *slack * isinstance(group.b, Box)]
+            block = plan_gram(terms, shape.rows, shape.count, stacked, policy)
+        copies = 0 if group.Q is None else extent(group.Q, "Q").count or 1
+        entries = shape.size**2 * (copies + _SPECTRAL_COST * (policy.linear_solver == "auto"))
+        spectral.append(_general(laid_out.get("Q")) and policy.factorises(entries))
+        groups.append(replace(group, **{"A": None, "D": None, **laid_out}))
+        blocks.append(block)
+    link = plan_gram(linking + slack * isinstance(problem.b0, Box), links, 1, False, policy)
+    floats = [a for a in jax.tree.leaves(problem) if jnp.issubdtype(jnp.result_type(a), jnp.inexact)]
+    dtype = jnp.promote_types(jnp.result_type(float, *floats), jnp.float32)
+    laid = replace(problem, blocks=tuple(groups))
+    return Plan(laid, link, tuple(blocks), tuple(spectral), shapes, links, dtype)
+
+
+def _general(Q: Any) -> bool:
+    return getattr(Q, "ndim", 0) >= 2 or getattr(Q, "form", "diagonal") != "diagonal"
+
+
+@pytree
+class Factors:
+    """The scaling and the factors of a problem's matrices, from `factorize`.
+
+    They depend on `A`, `D` and a non-diagonal `Q`, and on no vector. The fields are private.
+    """
+
+    scaling: Scaling
+    link: Any  # None when it is cheap enough to follow the step sizes
+    blocks: tuple[Any, ...]
+    cross: tuple[Any, ...]  # D W A', where forming it saves work
+    quadratic: tuple[Any, ...]
+    convex: Array
+    shapes: tuple[Any, ...] = static()
+
+
+def link_factor(layout: GramPlan, std: Standard, weights: Sequence[Array]) -> Any:
+    """The factor of `sum_i A_i W_i A_i'`."""
+    linked = [(p.A, w, p.count) for p, w in zip(std.parts, weights, strict=True) if p.A is not None]
+    return gram_factor(layout, *zip(*linked, strict=True)) if linked else None
+
+
+def factorise(plan: Plan, std: Standard) -> Factors:
+    scaling = equilibrate(std)
+    parts = list(zip(std.parts, scaling.weights, strict=True))
+
+    def block_factor(group: int, layout: GramPlan) -> Any:
+        members = [(part.D, w) for part, w in parts if part.group == group]
+        return gram_factor(layout, *zip(*members, strict=True))
+
+    quadratic = [
+        (None, True) if part.Q is None else quadratic_solver(part.Q, w, spectral)
+        for (part, w), spectral in zip(parts, plan.spectral, strict=False)
+    ]
+    return Factors(
+        scaling,
+        None if plan.link.cheap else link_factor(plan.link, std, scaling.weights),
+        tuple(layout and block_factor(group, layout) for group, layout in enumerate(plan.blocks)),
+        tuple(_cross(part, w) for part, w in parts[: len(std.own)]),
+        tuple(solver for solver, _ in quadratic),
+        jnp.array([convex for _, convex in quadratic]).all(),
+        signature(plan),
+    )
+
+
+def signature(plan: Plan) -> tuple[Any, ...]:
+    """What factors must have in common with a problem to be used for it."""
+    ranges = [isinstance(b, Box) for b in (plan.problem.b0, *(g.b for g in plan.problem.blocks))]
+    return plan.shapes, plan.links, str(plan.dtype), plan.link.kind, plan.spectral, tuple(ranges)
+
+
+def _cross(part: Part, w: Array) -> Dense | None:
+    A, D = part.A, part.D
+    if not (isinstance(A, Dense) and isinstance(D, Dense)) or A.shared != D.shared:
+        return None
+    links, rows = A.values.shape[1], D.values.shape[1]
+    if links * rows > part.size * (links + rows):
+        return None
+    return Dense(matmul(D.values * w.T[:, None, :], A.values.mT))
+
+
+@pytree
+class Work:
+    """What a method is given: the problem and all that was prepared for it. Never in a carry."""
+
+    std: Standard
+    link_plan: GramPlan
+    factors: Factors
+    stick: Yardstick
+
+
+def prepare(plan: Plan, std: Standard, factors: Factors | None = None) -> Work:
+    factors = factorise(plan, std) if factors is None else factors
+    return Work(std, plan.link, factors, yardstick(std, factors.scaling))
+
+
+def data_fault(work: Work) -> tuple[Array, Array]:
+    """Whether the data cannot be solved, and the status that says why."""
+    std, true = work.std, jnp.ones((), bool)
+    numbers = jax.tree.leaves([std.b, [(p.c, p.q, p.Q) for p in std.parts]])
+    numbers += [M.map(jnp.abs) for p in std.parts for M in (p.A, p.D) if M is not None]
+    terms = [t for p in std.parts for t in (p.domain, p.function) if t is not None]
+    finite = [jnp.isfinite(a).all() for a in jax.tree.leaves(numbers)]
+    finite += [~jnp.isnan(a).any() for a in jax.tree.leaves(terms)]
+    valid = [work.factors.convex, *(term.valid() for term in terms)]
+    for part in std.own:
+        lower, upper = part.bounds()
+        valid.append(true if lower is None or upper is None else jnp.all(lower <= upper))
+        valid.append(true if part.q is None else (part.q >= 0).all())
+    numeric = jnp.array([true, *finite]).all()
+    status = jnp.where(numeric, Status.INVALID_DATA, Status.NUMERICAL_ERROR).astype(jnp.int32)
+    return ~(numeric & jnp.array(valid).all()), status

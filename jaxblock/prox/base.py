@@ -1,0 +1,176 @@
+"""What the solver asks of a set or a function.
+
+Methods here take a group's vectors as the columns of an `(n, N)` array. They are called on the
+result of `in_columns`, whose per-entry parameters have that layout too.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxblock._tree import columns, known
+
+Bounds = tuple[Any, Any]  # lower and upper, each None or broadcastable against the columns
+# A parameter's name and shape, and the numbers of blocks and of entries that it implies.
+Claim = tuple[str, tuple[int, ...], int | None, int | None]
+
+
+def entry_claim(name: str, value: Any) -> Claim:
+    """The claim of per-entry data: a scalar, `(n,)` or `(N, n)`."""
+    shape = jnp.shape(value)
+    if len(shape) > 2:
+        raise ValueError(f"{name} has shape {shape}, but must be a scalar, (n,) or (N, n)")
+    return name, shape, shape[0] if len(shape) == 2 else None, shape[-1] if shape else None
+
+
+class Term:
+    """A set or a function. Unless a subclass says otherwise, its leaves are per-entry data."""
+
+    @property
+    def separable(self) -> bool:
+        """Whether it acts on each entry alone."""
+        return False
+
+    def claims(self) -> Iterator[Claim]:
+        for path, leaf in jax.tree.leaves_with_path(self):
+            yield entry_claim(jax.tree_util.keystr(path).lstrip("."), leaf)
+
+    def check_size(self, size: int) -> None:
+        """Raise if vectors of this length make no sense."""
+
+    def in_columns(self) -> Self:
+        return jax.tree.map(columns, self)
+
+    def bounds(self) -> Bounds:
+        """Entrywise lower and upper limits of the set, or of the function's domain."""
+        return None, None
+
+    def rules(self) -> Iterator[tuple[str, Any, Any]]:
+        """What the parameters must satisfy: a text, a test, and the arrays to give the test."""
+        yield from ()
+
+    def pool(self, values: Array) -> Array:
+        """Average over the entries that must have the same step size."""
+        if self.separable:
+            return values
+        return jnp.broadcast_to(values.mean(axis=0, keepdims=True), values.shape)
+
+    def valid(self) -> Array:
+        """Whether traced parameters keep the rules."""
+        tests = [jnp.all(test(*arrays)) for _, test, arrays in self.rules()]
+        return jnp.array(tests, bool).all()
+
+    def validate(self) -> None:
+        """Raise if known parameters break a rule. NaN is left for the solve to report."""
+        for text, test, arrays in self.rules():
+            values: list[Any] = [known(array) for array in arrays]
+            if any(value is None for value in values):
+                continue
+            broken = ~test(*values)
+            for value in values:
+                broken = broken & ~np.isnan(value)
+            if broken.any():
+                index = tuple(np.argwhere(broken)[0].tolist())
+                found = " and ".join(f"{np.broadcast_to(v, broken.shape)[index]:g}" for v in values)
+                place = f" at index {index}" if index else ""
+                raise ValueError(f"{type(self).__name__}: {text}, but found {found}{place}")
+
+
+class Set(Term):
+    """A closed convex set."""
+
+    def project(self, u: Array) -> Array:
+        raise NotImplementedError
+
+
+class Function(Term):
+    """A closed convex function."""
+
+    def value(self, x: Array) -> Array:
+        """The values as an array whose sum is the total over all blocks."""
+        raise NotImplementedError
+
+    def prox(
+        self,
+        u: Array,
+        tau: Array,
+        within: Bounds = (None, None),
+        guess: Array | None = None,
+        steps: int | None = None,
+    ) -> Array:
+        """`argmin f(x) + |x - u|^2 / (2 tau)`.
+
+        A separable function also keeps `x` within bounds. An iterative one starts from `guess`,
+        and takes a fixed number of `steps` if that is given.
+        """
+        raise NotImplementedError
+
+    def slope(self, x: Array, target: Array) -> Array:
+        """For a separable function, its subgradient at `x` nearest to `target`."""
+        raise NotImplementedError
+
+
+class UserTerm(Term):
+    """A term with a caller's parameters, of any shape. `stacked` marks those that differ by block."""
+
+    params: tuple[Array, ...]
+    stacked: tuple[bool, ...]
+
+    def claims(self) -> Iterator[Claim]:
+        for k, (param, stacked) in enumerate(zip(self.params, self.stacked, strict=True)):
+            if stacked:
+                yield f"params[{k}]", jnp.shape(param), (*jnp.shape(param), 0)[0], None
+
+    def in_columns(self) -> Self:
+        return self
+
+    def over_blocks(self, fn: Callable[..., Array], *arguments: Array) -> Array:
+        """`fn(*arguments, *params)` for each block. Blocks are the last axis, in and out."""
+        axes = [-1] * len(arguments) + [0 if stacked else None for stacked in self.stacked]
+        out = jax.vmap(fn, in_axes=axes, out_axes=-1)(*arguments, *self.params)
+        return out.astype(arguments[0].dtype)
+
+
+def stacked_flags(stacked: bool | tuple[bool, ...], count: int) -> tuple[bool, ...]:
+    flags = (stacked,) * count if isinstance(stacked, bool) else tuple(map(bool, stacked))
+    if len(flags) != count:
+        raise ValueError(f"stacked has {len(flags)} entries for {count} parameters")
+    return flags
+
+
+def clip(u: Array, bounds: Bounds) -> Array:
+    """`u` within the bounds. On a bound, the derivative goes wholly to the bound."""
+    lower, upper = bounds
+    x = u if upper is None else jnp.where(u >= upper, upper, u)
+    return x if lower is None else jnp.where(u <= lower, lower, x)
+
+
+def intersect(first: Bounds, second: Bounds) -> Bounds:
+    def tighter(a: Any, b: Any, wins: Any) -> Any:
+        return a if b is None else b if a is None else jnp.where(wins(a, b), a, b)
+
+    return (
+        tighter(first[0], second[0], jnp.greater_equal),
+        tighter(first[1], second[1], jnp.less_equal),
+    )
+
+
+def normal_part(g: Array, x: Array, bounds: Bounds) -> Array:
+    """The part of the reduced cost `g` that the bounds active at `x` can absorb."""
+    lower, upper = bounds
+    held = jnp.zeros((), bool)
+    if lower is not None:
+        held |= (x <= lower) & (g > 0)
+    if upper is not None:
+        held |= (x >= upper) & (g < 0)
+    return jnp.where(held, g, 0)
+
+
+def safe_norm(x: Array) -> Array:
+    """The norm of each column, with derivative 0 rather than NaN at the origin."""
+    square = jnp.square(x).sum(axis=0)
+    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), square)

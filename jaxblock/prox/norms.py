@@ -1,0 +1,98 @@
+"""Functions whose proximal map is given in closed form."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxblock._tree import as_float, assign, pytree, static
+from jaxblock.prox.base import Bounds, Claim, Function, UserTerm, clip, safe_norm, stacked_flags
+
+
+@pytree
+class Weighted(Function):
+    weight: Array
+
+    def __init__(self, weight: Any = 1.0) -> None:
+        assign(self, weight=as_float(weight, "weight"))
+        self.validate()
+
+    def rules(self) -> Iterator[tuple[str, Any, Any]]:
+        yield "weight must not be negative", lambda weight: weight >= 0, [self.weight]
+
+
+@pytree
+class L1(Weighted):
+    """`sum_j weight_j |x_j|`. `weight` is a scalar, `(n,)` or `(N, n)`."""
+
+    __init__ = Weighted.__init__
+
+    @property
+    def separable(self) -> bool:
+        return True
+
+    def value(self, x: Array) -> Array:
+        return self.weight * jnp.abs(x)
+
+    def prox(self, u: Array, tau: Array, within: Bounds = (None, None), *_: Any, **__: Any) -> Any:
+        threshold = tau * self.weight
+        return clip(jnp.where(jnp.abs(u) <= threshold, 0, u - jnp.sign(u) * threshold), within)
+
+    def slope(self, x: Array, target: Array) -> Array:
+        return jnp.where(
+            x == 0, clip(target, (-self.weight, self.weight)), jnp.sign(x) * self.weight
+        )
+
+
+@pytree
+class L2Norm(Weighted):
+    """`weight * norm(x)` for each block. `weight` is a scalar or `(N,)`."""
+
+    __init__ = Weighted.__init__
+
+    def claims(self) -> Iterator[Claim]:
+        shape = jnp.shape(self.weight)
+        if len(shape) > 1:
+            raise ValueError(f"weight has shape {shape}, but must be a scalar or (N,)")
+        yield "weight", shape, shape[0] if shape else None, None
+
+    def in_columns(self) -> Self:
+        return self
+
+    def value(self, x: Array) -> Array:
+        return self.weight * safe_norm(x)
+
+    def prox(self, u: Array, tau: Array, *_: Any, **__: Any) -> Array:
+        norm, threshold = safe_norm(u), tau * self.weight
+        return jnp.where(norm <= threshold, 0, 1 - threshold / jnp.where(norm > 0, norm, 1)) * u
+
+
+@pytree
+class Prox(UserTerm, Function):
+    """A closed convex function of one block, given by its value and its proximal map.
+
+    `value(x, *params)` is a scalar, and `prox(u, step, *params)` minimises
+    `value(x) + |x - u|^2 / (2 step)` for a scalar `step`. `stacked` is as for `Projection`.
+    """
+
+    params: tuple[Array, ...]
+    value_fn: Callable[..., Array] = static()
+    prox_fn: Callable[..., Array] = static()
+    stacked: tuple[bool, ...] = static()
+
+    def __init__(
+        self,
+        value: Callable[..., Array],
+        prox: Callable[..., Array],
+        *params: Any,
+        stacked: bool | tuple[bool, ...] = False,
+    ) -> None:
+        assign(self, value_fn=value, prox_fn=prox, stacked=stacked_flags(stacked, len(params)))
+        assign(self, params=tuple(as_float(param, "a parameter of Prox") for param in params))
+
+    def value(self, x: Array) -> Array:
+        return self.over_blocks(self.value_fn, x)
+
+    def prox(self, u: Array, tau: Array, *_: Any, **__: Any) -> Array:
+        return self.over_blocks(self.prox_fn, u, jnp.broadcast_to(tau, u.shape)[0])

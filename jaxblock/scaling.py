@@ -1,0 +1,124 @@
+"""Natural units for each variable, found from the matrices alone.
+
+The data is never rescaled. The methods take steps `tau = t * weights` in the caller's units, which
+is the same iteration as on equilibrated data; row scales cancel in the block solves.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxblock._tree import any_lane, pytree
+from jaxblock.standard import Part, Rows, Standard, map_rows
+
+_GEOMETRIC_PASSES = 50
+_NORM_PASSES = 10
+
+Columns = tuple[Array, ...]
+
+
+@pytree
+class Scaling:
+    """`weights` is the square of each variable's unit, for every part.
+
+    `rows` is the norm of each row in those units. Both have one column where the blocks share a
+    matrix that is factorised.
+    """
+
+    weights: Columns
+    rows: Rows
+
+
+def equilibrate(std: Standard) -> Scaling:
+    """Even out the logarithms of the entries, then the norms of the rows and columns.
+
+    The first stage undoes any choice of units; the second keeps tiny entries from counting much.
+    """
+    squares = std.map(lambda M: M.map(jnp.square))
+
+    def row_squares(weights: Columns) -> Rows:
+        return jax.tree.map(lambda r: jnp.where(r > 0, r, 1), squares.apply(weights))
+
+    def even_norms(logs: Columns) -> Columns:
+        inverse = jax.tree.map(jnp.reciprocal, row_squares(tuple(map(jnp.exp, logs))))
+        sums = _column_sums(squares, inverse)
+        new = tuple(-jnp.log(jnp.where(s > 0, s, 1)) for s in sums)
+        # Only ratios matter, and the level would otherwise drift with the matrix's aspect.
+        used = sum((s > 0).sum() for s in sums)
+        drift = sum(jnp.where(s > 0, a - b, 0).sum() for s, a, b in zip(sums, new, logs, strict=True))
+        level = drift / jnp.maximum(used, 1)
+        return tuple(jnp.where(s > 0, a - level, 0) for s, a in zip(sums, new, strict=True))
+
+    logs = _iterate(even_norms, _geometric(std), _NORM_PASSES, 0.2)
+    own = tuple(_unconstrained(p, jnp.exp(log)) for p, log in zip(std.own, logs, strict=True))
+    rows = row_squares(own)
+    slacks = tuple(_slack_weights(s, std.slack_rows(s, rows)) for s in std.slacks)
+    return Scaling(own + slacks, jax.tree.map(jnp.sqrt, rows))
+
+
+def _geometric(std: Standard) -> Columns:
+    """Log weights from least squares on the logarithms of the nonzero entries."""
+    present = std.map(lambda M: M.map(lambda a: (a != 0).astype(a.dtype)))
+    logs = std.map(lambda M: M.map(lambda a: 2 * jnp.log(jnp.where(a != 0, jnp.abs(a), 1))))
+    ones = tuple(jnp.ones((part.size, 1), std.dtype) for part in std.own)
+    row_counts, row_logs = present.apply(ones), logs.apply(ones)
+    row_ones = jax.tree.map(lambda r: jnp.ones_like(r[:, :1]), row_counts)
+    counts, column_logs = _column_sums(present, row_ones), _column_sums(logs, row_ones)
+
+    def mean(fixed: Array, moving: Array, count: Array) -> Array:
+        return -(fixed + moving) / jnp.where(count > 0, count, 1)
+
+    def alternate(columns: Columns) -> Columns:
+        rows = map_rows(mean, row_logs, present.apply(columns), row_counts)
+        return tuple(map(mean, column_logs, _column_sums(present, rows), counts))
+
+    return _iterate(alternate, tuple(map(jnp.zeros_like, counts)), _GEOMETRIC_PASSES, 0.1)
+
+
+def _column_sums(std: Standard, rows: Rows) -> Columns:
+    """`B' rows`, averaged wherever the scaling must keep a cone or a shared factor."""
+
+    def sums(part: Part) -> Array:
+        values = part.pool(std.adjoint(part, rows))
+        shared = any(M is not None and M.shared for M in (part.D, part.Q))
+        return values.mean(axis=1, keepdims=True) if shared else values
+
+    return tuple(map(sums, std.own))
+
+
+def _iterate(step: Callable[[Columns], Columns], start: Columns, most: int, enough: float) -> Any:
+    def body(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, old, change = carry
+        new = step(old)
+        moved = jnp.array([jnp.abs(a - b).max() for a, b in zip(new, old, strict=True)]).max()
+        # A lane that has settled stays put, so that its scaling is that of a single solve.
+        new = tuple(jnp.where(change > enough, a, b) for a, b in zip(new, old, strict=True))
+        return count + 1, new, jnp.where(change > enough, moved, 0)
+
+    return jax.lax.while_loop(
+        lambda carry: any_lane(carry[2] > enough) & (carry[0] < most),
+        body,
+        (0, start, jnp.asarray(jnp.inf, start[0].dtype)),
+    )[1]
+
+
+def _unconstrained(part: Part, weights: Array) -> Array:
+    """Variables that appear in no row take their units from `Q`."""
+    if part.Q is None or part.A is not None or part.D is not None:
+        return weights
+    diagonal = part.pool(part.Q.diagonal())
+    return 1 / jnp.where(diagonal > 0, diagonal, 1)
+
+
+def _slack_weights(slack: Part, row_squares: Array) -> Array:
+    """A slack weighs as much as its row, or next to nothing if the row is really an equality."""
+    lower, upper = slack.bounds()
+    if lower is None or upper is None:
+        return row_squares
+    loose = lower != upper
+    if row_squares.shape[1] == 1:
+        loose = loose.any(axis=1, keepdims=True)
+    return row_squares * jnp.where(any_lane(loose), 1, 1e-6).astype(row_squares.dtype)

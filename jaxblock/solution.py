@@ -1,0 +1,152 @@
+"""What a solve returns."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxblock._tree import known, pytree
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.status` is an integer array that compares with these."""
+
+    SOLVED = 0
+    ITERATION_LIMIT = 1
+    PRIMAL_INFEASIBLE = 2
+    DUAL_INFEASIBLE = 3
+    NUMERICAL_ERROR = 4
+    INVALID_DATA = 5
+    STALLED = 6
+    TIME_LIMIT = 7
+    INTERRUPTED = 8
+
+
+_ADVICE = {
+    Status.SOLVED: "Every residual is within the tolerance.",
+    Status.ITERATION_LIMIT: "The step limit came first, and this is the best point seen. Raise "
+    "max_iter or tol, or solve again with this solution as warm_start.",
+    Status.PRIMAL_INFEASIBLE: "No point satisfies the constraints. The large entries of "
+    "certificate.y0 and certificate.y mark the rows in conflict.",
+    Status.DUAL_INFEASIBLE: "The cost falls without limit along certificate.x, so the problem is "
+    "unbounded if it is feasible. Look for a missing bound or a cost of the wrong sign.",
+    Status.NUMERICAL_ERROR: "NaN or infinity is in the data or arose from it. Check the data, and "
+    "that theta is defined on the whole domain; otherwise use moderate units or float64.",
+    Status.INVALID_DATA: "The data has a Q that is not symmetric and positive semidefinite, a "
+    "lower bound above its upper bound, or a negative capacity or weight.",
+    Status.STALLED: "Rounding errors stopped progress before the tolerance, and this is the best "
+    "point seen. Raise tol, or use float64 (jax_enable_x64).",
+    Status.TIME_LIMIT: "Time ran out, and this is the best point seen. Raise the limit or tol.",
+    Status.INTERRUPTED: "The solve was interrupted, and this is the best point seen.",
+}
+
+
+class Residuals(NamedTuple):
+    """Relative errors in the optimality conditions, each the worst over all rows or variables.
+
+    `primal`: `Bx = b`. `dual`: `c + Qx = B'y + s + z`. `quadratic`: `Qw = Qx`. `cone`: `x` is in
+    its domain with `-z` normal to it. `prox`: `-s` is a subgradient of theta. `gap`: the duality gap.
+    """
+
+    primal: Array
+    dual: Array
+    quadratic: Array
+    cone: Array
+    prox: Array
+    gap: Array
+
+    def worst(self) -> Array:
+        """The largest of them, which `tol` bounds."""
+        return jnp.max(jnp.array(self), axis=0)
+
+
+class Certificate(NamedTuple):
+    """A ray that proves the status, scaled to a largest entry of 1. Otherwise zeros.
+
+    For `PRIMAL_INFEASIBLE`, `<b, y> > <B'y, x>` for every `x` in the domain. For
+    `DUAL_INFEASIBLE`, moving along `x` keeps every constraint and lowers the cost for ever.
+    """
+
+    x: tuple[Array, ...]
+    y: tuple[Array, ...]
+    y0: Array
+
+
+class History(NamedTuple):
+    """Residuals along the solve, in the first `length` entries. Long solves are thinned evenly."""
+
+    iterations: Array
+    residuals: Residuals
+    length: Array
+
+
+class Start(NamedTuple):
+    """A point of your own, shaped as in a `Solution`, to start from or to test."""
+
+    x: Any = None
+    y: Any = None
+    y0: Any = None
+    z: Any = None
+    s: Any = None
+
+
+@pytree
+class Solution:
+    """A primal and dual point in the caller's units, with `c + Qx - A'y0 - D'y - s - z = 0`.
+
+    Attributes:
+        x, y, z, s: one `(N, .)` array per group: the variables, and the multipliers of the block
+            rows, of the domain and of theta. `y` is the derivative of the optimal value in `b`.
+        y0: the multipliers of the linking rows: the derivative of the optimal value in `b0`.
+        Qw: the dual's own estimate of `Q x`, or None for a group that needs none.
+        objective, iterations, residuals, status: at the returned point.
+        certificate: the proof of infeasibility or unboundedness.
+        history: None unless the solve was asked for one.
+    """
+
+    x: tuple[Array, ...]
+    y: tuple[Array, ...]
+    z: tuple[Array, ...]
+    s: tuple[Array, ...]
+    y0: Array
+    Qw: tuple[Array | None, ...]
+    objective: Array
+    iterations: Array
+    residuals: Residuals
+    status: Array
+    certificate: Certificate
+    history: History | None
+    _steps: Any  # the step sizes that the method settled on, for a warm start
+
+    def explain(self) -> str:
+        """The status in words, with advice; for a batch, one line per status that occurs."""
+        status = np.asarray(self.status)
+        lines = []
+        for code in np.unique(status).tolist():
+            lanes = f" ({(status == code).sum()} of {status.size})" if status.ndim else ""
+            lines.append(f"{Status(code).name}{lanes}: {_ADVICE[Status(code)]}")
+        return "\n".join(lines)
+
+    def check(self) -> "Solution":
+        """Return this solution if it is solved, in every lane; else raise `RuntimeError`."""
+        if (np.asarray(self.status) != Status.SOLVED).any():
+            raise RuntimeError(self.explain())
+        return self
+
+    def __repr__(self) -> str:
+        status = known(self.status) if isinstance(self.status, Array | np.ndarray) else None
+        if status is None or status.dtype.kind != "i":
+            return f"Solution(status={self.status!r}, objective={self.objective!r})"
+        if status.ndim:
+            codes, counts = np.unique(status, return_counts=True)
+            tally = ", ".join(f"{n} {Status(c).name}" for c, n in zip(codes, counts, strict=True))
+            return f"Solution(batch of shape {status.shape}: {tally})"
+        value = known(self.objective)
+        return (
+            f"Solution({Status(int(status)).name}, "
+            f"objective={'traced' if value is None else format(value, '.7g')}, "
+            f"iterations={self.iterations}, residual={np.max(self.residuals):.1e}, "
+            f"x={[x.shape for x in self.x]})"
+        )

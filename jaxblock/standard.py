@@ -1,0 +1,243 @@
+"""The paper's problem (P), in the form that every method works on.
+
+All rows are equalities: a range `l <= Dx <= u` becomes `Dx - slack = 0`, and the slack is a
+further *part* of its group. Vectors are columns, one per block. Nothing is rescaled.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxblock._tree import columns, pytree, replace, static
+from jaxblock.checks import Shape
+from jaxblock.linalg.layout import operator
+from jaxblock.linalg.operators import Operator, Scale
+from jaxblock.problem import Blocks, Problem
+from jaxblock.prox.base import Bounds, Function, Set, clip, intersect
+from jaxblock.prox.sets import Box
+
+
+class Rows(NamedTuple):
+    """One value per row: `(m0, 1)` for the linking rows, and `(m, N)` or None for each group."""
+
+    link: Any
+    blocks: tuple[Any, ...]
+
+
+class Point(NamedTuple):
+    """A candidate solution, with one entry per group and no slacks.
+
+    Where `z` or `s` is None, `kkt.multipliers` takes the best one for `x` and `y`; that needs a
+    separable domain or theta. `Qw` is None where a method has no estimate but `Q x` itself.
+    """
+
+    x: tuple[Array, ...]
+    y: Rows
+    z: tuple[Any, ...]
+    s: tuple[Any, ...]
+    Qw: tuple[Any, ...]
+
+
+@pytree
+class Part:
+    """Variables of one group's blocks, with their costs and columns.
+
+    `domain`, `theta` and the diagonal `q` together are `phi`, which has one cheap prox. A `Q` that
+    cannot join them needs the paper's w step, and a theta that cannot, `split`, its s step.
+    """
+
+    group: int = static()
+    size: int = static()
+    count: int = static()
+    c: Any = None
+    q: Any = None
+    Q: Any = None
+    A: Any = None
+    D: Any = None
+    domain: Any = None
+    theta: Any = None
+    split: Any = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.count
+
+    @property
+    def separable(self) -> bool:
+        """Whether phi acts on each entry alone."""
+        return all(term is None or term.separable for term in (self.domain, self.theta))
+
+    @property
+    def function(self) -> Function | None:
+        """The caller's theta, whichever step handles it."""
+        return self.theta or self.split
+
+    def bounds(self) -> Bounds:
+        """The entrywise limits that phi implies."""
+        limits = [(None, None) if t is None else t.bounds() for t in (self.domain, self.theta)]
+        return intersect(*limits)
+
+    def pool(self, values: Array) -> Array:
+        """Average over the entries that must have the same step size."""
+        for term in (self.domain, self.function):
+            values = values if term is None else term.pool(values)
+        return values
+
+    def prox(
+        self, u: Array, tau: Array, guess: Array | None = None, steps: int | None = None
+    ) -> Array:
+        """`argmin phi(x) + |x - u|^2 / (2 tau)`."""
+        if self.q is not None:
+            shrink = 1 / (1 + tau * self.q)
+            u, tau = shrink * u, shrink * tau
+        if self.theta is None:
+            return u if self.domain is None else self.domain.project(u)
+        within = (None, None) if self.domain is None else self.domain.bounds()
+        return self.theta.prox(u, tau, within, guess, steps)
+
+    def nearest(self, x: Array) -> Array:
+        """The projection on the domain and, where phi is separable, on theta's limits too."""
+        if self.separable:
+            return clip(x, self.bounds())
+        return x if self.domain is None else self.domain.project(x)
+
+    def quadratic(self, x: Array) -> Any:
+        """`Q x`, whichever step handles `Q`."""
+        return (0.0 if self.q is None else self.q * x) + (0.0 if self.Q is None else self.Q.mv(x))
+
+    def curvature(self) -> Any:
+        """The diagonal of `Q`."""
+        return (0.0 if self.q is None else self.q) + (0.0 if self.Q is None else self.Q.diagonal())
+
+    def full(self, x: Any) -> Array:
+        """`x` with a column for every block."""
+        return jnp.broadcast_to(x, self.shape)
+
+
+@pytree
+class Standard:
+    """`parts` starts with the caller's groups, in order, and ends with the slacks.
+
+    The slack of the linking rows belongs to an extra group with no rows.
+    """
+
+    parts: tuple[Part, ...]
+    b: Rows
+    shapes: tuple[Shape, ...] = static()
+
+    @property
+    def dtype(self) -> Any:
+        return self.b.link.dtype
+
+    @property
+    def own(self) -> tuple[Part, ...]:
+        """The parts that are not slacks."""
+        return self.parts[: len(self.shapes)]
+
+    @property
+    def slacks(self) -> tuple[Part, ...]:
+        return self.parts[len(self.shapes) :]
+
+    def slack_rows(self, slack: Part, rows: Rows) -> Any:
+        """The entry of `rows` that a slack belongs to."""
+        return rows.link if slack.D is None else rows.blocks[slack.group]
+
+    def ranges(self) -> Rows:
+        """The `Box` of each set of range rows, and None for equalities."""
+        boxes = {slack.group: slack.domain for slack in self.slacks}
+        groups = range(len(self.shapes))
+        return Rows(boxes.get(len(groups)), tuple(boxes.get(group) for group in groups))
+
+    def zero_rows(self) -> Rows:
+        blocks = (jnp.zeros((s.rows, s.count), self.dtype) if s.rows else None for s in self.shapes)
+        return Rows(jnp.zeros_like(self.b.link), tuple(blocks))
+
+    def apply(self, x: Sequence[Any]) -> Rows:
+        """`B x`. Parts beyond the end of `x`, and those given as None, count as zero."""
+        link, blocks = jnp.zeros_like(self.b.link), [None] * len(self.shapes)
+        for part, values in zip(self.parts, x, strict=False):
+            if values is not None and part.A is not None:
+                link += part.A.total(part.full(values))
+            if values is not None and part.D is not None:
+                product, other = part.D.mv(values), blocks[part.group]
+                blocks[part.group] = product if other is None else other + product
+        return Rows(link, tuple(blocks))
+
+    def adjoint(self, part: Part, y: Rows) -> Array:
+        """A part's share of `B'y`."""
+        out = jnp.zeros((part.size, 1), self.dtype) if part.A is None else part.A.rmv(y.link)
+        return out if part.D is None else out + part.D.rmv(y.blocks[part.group])
+
+    def map(self, f: Callable[[Operator], Operator]) -> "Standard":
+        """The same problem with `f` applied to each `A` and `D`."""
+        parts = (replace(p, A=p.A and f(p.A), D=p.D and f(p.D)) for p in self.parts)
+        return replace(self, parts=tuple(parts))
+
+    def with_slacks(self, x: Sequence[Array]) -> tuple[Array, ...]:
+        """`x` followed by the feasible slacks nearest to its row values."""
+        rows = self.apply(x) if self.slacks else None
+        return (*x, *(s.full(s.nearest(self.slack_rows(s, rows))) for s in self.slacks if rows))
+
+
+def each_rows(f: Callable[..., Any], first: Rows, *others: Rows) -> list[Any]:
+    """`f` on the linking rows and on each group's rows, where `first` has any."""
+    sets = zip(*((rows.link, *rows.blocks) for rows in (first, *others)), strict=True)
+    return [f(*items) if items[0] is not None else None for items in sets]
+
+
+def map_rows(f: Callable[..., Any], first: Rows, *others: Rows) -> Rows:
+    """`each_rows`, as `Rows`. The other arguments may hold anything, None too."""
+    link, *blocks = each_rows(f, first, *others)
+    return Rows(link, tuple(blocks))
+
+
+def standardize(
+    problem: Problem, shapes: tuple[Shape, ...], links: int, dtype: Any, smoothing: Any = None
+) -> Standard:
+    """The standard form of a problem whose matrices are laid out."""
+    problem = jax.tree.map(
+        lambda a: jnp.asarray(a, dtype if jnp.issubdtype(jnp.result_type(a), jnp.floating) else None),
+        problem,
+    )
+    minus = Scale(jnp.full((1, 1), -1, dtype))
+    parts, slacks, sides = [], [], []
+
+    def right_side(b: Any, rows: int) -> Array:
+        values = jnp.zeros((), dtype) if isinstance(b, Box | None) else b
+        return jnp.broadcast_to(columns(values), (rows, columns(values).shape[1]))
+
+    for index, (group, shape) in enumerate(zip(problem.blocks, shapes, strict=True)):
+        parts.append(_part(group, index, shape, links, smoothing))
+        sides.append(right_side(group.b, shape.rows) if shape.rows else None)
+        if isinstance(group.b, Box) and shape.rows:
+            box = group.b.in_columns()
+            slacks.append(Part(index, shape.rows, shape.count, D=minus, domain=box))
+    if isinstance(problem.b0, Box) and links:
+        slacks.append(Part(len(shapes), links, 1, A=minus, domain=problem.b0.in_columns()))
+    return Standard((*parts, *slacks), Rows(right_side(problem.b0, links), tuple(sides)), shapes)
+
+
+def _part(group: Blocks, index: int, shape: Shape, links: int, smoothing: Any) -> Part:
+    domain: Set | None = group.domain and group.domain.in_columns()
+    theta: Function | None = group.theta and group.theta.in_columns()
+    joint = theta is None or domain is None or (domain.separable and theta.separable)
+    part = Part(
+        index,
+        shape.size,
+        shape.count,
+        c=None if group.c is None else columns(group.c),
+        A=operator(group.A) if group.A is not None and links else None,
+        D=operator(group.D) if shape.rows else None,
+        domain=domain,
+        theta=theta if joint else None,
+        split=None if joint else theta,
+    )
+    Q, q = None if group.Q is None else operator(group.Q), None
+    if isinstance(Q, Scale) and (part.separable or len(Q.values) == 1):
+        Q, q = None, Q.values
+    if smoothing is not None:
+        q = columns(smoothing) + (0 if q is None else q)
+    return replace(part, Q=Q, q=q)
