@@ -1,0 +1,84 @@
+"""Files that the command line writes: whole, or not at all."""
+
+from __future__ import annotations
+
+import csv
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import jax
+
+from jaxblock.models.base import Table
+
+_FORMULA_MARKS = ("=", "+", "-", "@")
+
+
+def _is_stream(path: Path) -> bool:
+    return path.is_char_device() or path.is_fifo()
+
+
+def check_writable(path: Path, source: Path | None) -> None:
+    """Raise now, rather than after a long solve, if `path` cannot or must not be written."""
+    if _is_stream(path):
+        return
+    if path.is_dir():
+        raise ValueError(f"cannot write {path}: it is a folder")
+    if path.exists() and source and source.exists() and path.samefile(source):
+        raise ValueError(f"cannot write {path}: it is the input file")
+    if path.exists() and not os.access(path, os.W_OK):
+        raise ValueError(f"cannot write {path}: it is read-only")
+    try:
+        tempfile.TemporaryFile(dir=path.resolve().parent).close()
+    except OSError as error:
+        raise ValueError(f"cannot write {path}: {error.strerror}") from None
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A draft to write to, which takes the place of `path` only once it is complete."""
+    if _is_stream(path):
+        yield path
+        return
+    target = path.resolve()
+    try:
+        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".jaxblock-") as folder:
+            draft = Path(folder, path.name)
+            yield draft
+            if target.exists():
+                shutil.copymode(target, draft)
+            draft.replace(target)
+    except OSError as error:
+        raise ValueError(f"cannot write {path}: {error.strerror or error}") from None
+
+
+def write_csv(path: Path, table: Table) -> None:
+    """Write a model's table, with names quoted and numbers in full."""
+    header, rows = table
+    with replacing(path) as draft, open(draft, "w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+        writer.writerow(map(_inert, header))
+        writer.writerows(map(_inert, row) for row in rows)
+
+
+def _inert(cell: str | float) -> str | float:
+    """An apostrophe keeps a spreadsheet from taking a name for a formula."""
+    is_formula = isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_MARKS)
+    return f"'{cell}" if is_formula else cell
+
+
+def keep_compiled_programs() -> None:
+    """Turn on JAX's persistent cache, in the user's cache folder unless JAX was given another."""
+    if jax.config.jax_compilation_cache_dir is not None:
+        return
+    with suppress(OSError, RuntimeError):  # with no home to write in, every run compiles
+        default = {"darwin": "Library/Caches", "win32": "AppData/Local"}.get(sys.platform, ".cache")
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / default, "jaxblock")
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
