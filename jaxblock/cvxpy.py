@@ -50,7 +50,7 @@ class Solver(ConicSolver):
     `model`, whose `describe()` tells the blocks that were found, and jaxblock's `solution`.
     """
 
-    SUPPORTED_CONSTRAINTS = [Zero, NonNeg, SOC, SvecPSD]  # noqa: RUF012
+    SUPPORTED_CONSTRAINTS: Any = [Zero, NonNeg, SOC, SvecPSD]  # noqa: RUF012
     BOUNDED_VARIABLES = True
     PSD_TRIANGLE_KIND: Any = TriangleKind.LOWER
     PSD_SQRT2_SCALING: Any = True
