@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxblock.kkt import largest
+from jaxblock.linalg.reductions import fold, largest, total
 from jaxblock.prox.base import clip, intersect
 from jaxblock.standard import Part, Point, Rows, Standard, each_rows, map_rows
 from jaxblock.yardstick import Yardstick
@@ -34,22 +34,38 @@ def _limits(part: Part) -> tuple[Any, Any]:
     return -jnp.inf if lower is None else lower, jnp.inf if upper is None else upper
 
 
-def _reach(std: Standard, stick: Yardstick, point: Point) -> Array:
-    """The largest size that the point or any right side asks for."""
-    sizes = [x / unit for x, unit in zip(point.x, stick.units, strict=True)]
-    sizes += each_rows(jnp.divide, std.b, stick.rows)
-    sizes += [clip(0.0, s.bounds()) / std.slack_rows(s, stick.rows) for s in std.slacks]
-    return jnp.maximum(stick.size, largest(sizes, std.dtype))
+class _Sizes(NamedTuple):
+    """Largest entries, in the variables' units."""
+
+    reach: Array  # of the point and of what the right sides ask for
+    price: Array  # of the costs and the multipliers
+    dx: Array
+    dy: Array
 
 
-def _total(values: Any) -> Array:
-    return sum((jnp.sum(v) for v in values if v is not None), jnp.asarray(0.0))
+def examine(
+    std: Standard, stick: Yardstick, point: Point, dx: tuple[Array, ...], dy: Rows
+) -> tuple[tuple[Array, Rows], tuple[Array, tuple[Array, ...]]]:
+    """Whether `dy` proves infeasibility and `dx` unboundedness, each with its cleaned ray."""
+    reach = [stick.size, *map(jnp.divide, point.x, stick.units)]
+    reach += each_rows(jnp.divide, std.b, stick.rows)
+    reach += [clip(0.0, s.bounds()) / std.slack_rows(s, stick.rows) for s in std.slacks]
+    price = [stick.cost, stick.steepest, *each_rows(jnp.multiply, point.y, stick.rows)]
+    rays = map(jnp.divide, dx, stick.units), each_rows(jnp.multiply, dy, stick.rows)
+    sizes = _Sizes(*fold(std.dtype, *map(largest, (reach, price, *rays))))
+    return _infeasible(std, stick, sizes, dy), _unbounded(std, stick, sizes, point, dx)
 
 
-def infeasible(std: Standard, stick: Yardstick, point: Point, ray: Rows) -> tuple[Array, Rows]:
-    """Whether `<b, ray>` exceeds `<B' ray, x>` on the whole domain; and the cleaned ray."""
-    margins = _margins(std.dtype)
-    length = largest(each_rows(jnp.multiply, ray, stick.rows), std.dtype)
+def _sum(terms: list[Any], dtype: Any, *maxima: Any) -> list[Array]:
+    """The sum of the terms, a bound on its rounding error, and the largest of each other list."""
+    terms = [term for term in terms if term is not None]
+    value, size, *rest = fold(dtype, total(terms), total(map(abs, terms)), *map(largest, maxima))
+    return [value, 100 * jnp.finfo(dtype).eps * size, *rest]
+
+
+def _infeasible(std: Standard, stick: Yardstick, sizes: _Sizes, ray: Rows) -> tuple[Array, Rows]:
+    """Whether `<b, ray>` exceeds `<B' ray, x>` on the whole domain."""
+    margins, length = _margins(std.dtype), sizes.dy
 
     def side(y: Array, b: Array, box: Any) -> Array:
         if box is None:
@@ -63,7 +79,7 @@ def infeasible(std: Standard, stick: Yardstick, point: Point, ray: Rows) -> tupl
 
     ray = map_rows(clean, ray, std.b, std.ranges(), stick.rows)
     gains = each_rows(lambda y, *r: jnp.where(y != 0, y * side(y, *r), 0), ray, std.b, std.ranges())
-    radius = margins.far * _reach(std, stick, point)
+    radius = margins.far * sizes.reach
     defects = []
     for part, unit in zip(std.own, stick.units, strict=True):
         v = part.full(std.adjoint(part, ray))
@@ -82,42 +98,40 @@ def infeasible(std: Standard, stick: Yardstick, point: Point, ray: Rows) -> tupl
             support, defect = jnp.where(own, support, near), jnp.where(own, defect, rest)
         gains += [-support, -radius * jnp.abs(defect * unit)]
         defects.append(defect * unit)
-    noise = 100 * jnp.finfo(std.dtype).eps * _total(g if g is None else jnp.abs(g) for g in gains)
-    return (_total(gains) > noise) & (largest(defects, std.dtype) <= margins.defect), ray
+    gain, noise, defect = _sum(gains, std.dtype, defects)
+    return (gain > noise) & (defect <= margins.defect), ray
 
 
-def unbounded(
-    std: Standard, stick: Yardstick, point: Point, ray: tuple[Array, ...]
+def _unbounded(
+    std: Standard, stick: Yardstick, sizes: _Sizes, point: Point, ray: tuple[Array, ...]
 ) -> tuple[Array, tuple[Array, ...]]:
-    """Whether the cost falls for ever along `ray`, within all constraints; and the cleaned ray."""
-    margins = _margins(std.dtype)
-    length = largest((d / unit for d, unit in zip(ray, stick.units, strict=True)), std.dtype)
-    T = margins.horizon * _reach(std, stick, point)
+    """Whether the cost falls for ever along `ray`, within all constraints."""
+    margins, length = _margins(std.dtype), sizes.dx
+    T = margins.horizon * sizes.reach
 
     def clean(part: Part, d: Array, unit: Array) -> Array:
         d = jnp.where(jnp.abs(d) > 0.01 * margins.defect * length * unit, d / length, 0)
         lower, upper = _limits(part)
-        free = jnp.isinf(jnp.where(d > 0, upper, lower)) & (part.curvature() * (part.Q is None) == 0)
+        free = jnp.isinf(jnp.where(d > 0, upper, lower)) & (part.q is None or part.q == 0)
         d = jnp.where(free, d, 0)
         if part.domain is None or part.domain.separable:
             return d
-        far = jnp.sqrt(margins.horizon) * stick.size
-        return part.domain.project(far * d) / far
+        # Seen from far away, a set is its cone of rays.
+        return part.domain.project(T * d) / T
 
     ray = tuple(map(clean, std.own, ray, stick.units))
-    slopes, defects, costs = [], [], [stick.cost]
+    slopes, defects = [], []
     for part, d, x, unit in zip(std.own, ray, point.x, stick.units, strict=True):
         if part.c is not None:
             slopes.append(part.c * d)
-            costs.append(part.c * unit)
         if part.function is not None:
             # Along a ray the average slope of a convex function rises towards its final one.
             slopes.append((part.function.value(x + T * d) - part.function.value(x)) / T)
-        if part.Q is not None or part.q is not None:
+        if part.Q is not None:
             root = jnp.sqrt(part.curvature())
             bend = jnp.abs(part.quadratic(d))
-            defects.append(jnp.where(bend > 0, bend / (root * jnp.max(root * unit)), 0))
-            slopes.append(margins.far * T / margins.horizon * jnp.abs((d * part.quadratic(d)).sum()))
+            defects.append(jnp.where(bend > 0, bend / (root * jnp.sqrt(stick.stiffest)), 0))
+            slopes.append(margins.far * sizes.reach * jnp.abs((d * part.quadratic(d)).sum()))
 
     def violation(value: Array, box: Any, norm: Array) -> Array:
         if box is None:
@@ -126,16 +140,14 @@ def unbounded(
         return jnp.where(jnp.isinf(jnp.where(value > 0, upper, lower)), 0, value / norm)
 
     rows = each_rows(violation, std.apply(ray), std.ranges(), stick.rows)
-    price = largest(costs + each_rows(jnp.multiply, point.y, stick.rows), std.dtype)
-    slopes += [margins.far * price * jnp.abs(row) for row in rows if row is not None]
-    noise = 100 * jnp.finfo(std.dtype).eps * _total(map(jnp.abs, slopes))
-    kept = largest((d / unit for d, unit in zip(ray, stick.units, strict=True)), std.dtype)
-    exact = largest(defects + rows, std.dtype) <= margins.defect * kept
-    return (_total(slopes) < -noise) & exact & (kept > 0.1), ray
+    slopes += [margins.far * sizes.price * jnp.abs(row) for row in rows if row is not None]
+    remaining = map(jnp.divide, ray, stick.units)
+    slope, noise, defect, kept = _sum(slopes, std.dtype, defects + rows, remaining)
+    return (slope < -noise) & (defect <= margins.defect * kept) & (kept > 0.1), ray
 
 
 def normalised(ray: Any, valid: Array) -> Any:
     """The ray with a largest entry of 1, or zeros if it proves nothing."""
     leaves = jax.tree.leaves(ray)
-    size = largest(leaves, leaves[0].dtype)
+    (size,) = fold(leaves[0].dtype, largest(leaves))
     return jax.tree.map(lambda a: jnp.where(valid, a / size, 0), ray)

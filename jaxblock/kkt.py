@@ -9,16 +9,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxblock.linalg.reductions import fold, largest, total
 from jaxblock.prox.base import clip, normal_part
 from jaxblock.solution import Residuals
 from jaxblock.standard import Part, Point, Rows, Standard, each_rows
 from jaxblock.yardstick import Yardstick, capped, floor, rounding_share
-
-
-def largest(arrays: Any, dtype: Any) -> Array:
-    """The largest absolute entry of some arrays, or 0."""
-    sizes = [jnp.abs(a).max() for a in arrays if a is not None and jnp.size(a)]
-    return jnp.array([0, *sizes], dtype).max()
 
 
 def reduced_cost(std: Standard, part: Part, x: Array, y: Rows) -> Array:
@@ -60,45 +55,38 @@ class _Errors(NamedTuple):
     quadratic: Any = None
     cone: Any = None
     prox: Any = None
-    gap: Any = 0.0
-    objective: Any = 0.0
-    terms: Any = 0.0
+    dual_gap: Any = None
+    primal_gap: Any = None
+    objective: Any = None
+    terms: Any = None
 
 
 def typical(std: Standard, stick: Yardstick, point: Point) -> tuple[Array, Array]:
     """A typical variable and a typical cost at this point."""
-    reach = largest((x / unit for x, unit in zip(point.x, stick.units, strict=True)), std.dtype)
+    (reach,) = fold(std.dtype, largest(map(jnp.divide, point.x, stick.units)))
     size = capped(stick.size, reach)
-    if any(part.function is not None for part in std.own):
-        return size, stick.cost
-    slopes = (
-        ((0 if part.c is None else jnp.abs(part.c)) + part.curvature() * size * unit) * unit
-        for part, unit in zip(std.own, stick.units, strict=True)
-    )
-    return size, capped(stick.cost, largest(slopes, std.dtype))
+    return size, capped(stick.cost, stick.steepest + stick.stiffest * size)
 
 
 def evaluate(std: Standard, stick: Yardstick, point: Point) -> tuple[Residuals, Array]:
     """The residuals and the objective."""
     size, cost = typical(std, stick, point)
-    errors = [_columns(std, k, point, size * u, cost / u) for k, u in enumerate(stick.units)]
-    signed = tuple(map(jnp.abs, point.x))
+    columns = [_columns(std, k, point, size * u, cost / u) for k, u in enumerate(stick.units)]
     rows = each_rows(
         lambda *row: _rows(*row, size, cost),
         std.apply(point.x),
-        stick.magnitude.apply(signed),
+        stick.magnitude.apply(tuple(map(jnp.abs, point.x))),
         std.b,
         std.ranges(),
         point.y,
         stick.rows,
     )
-    rows = [row for row in rows if row is not None]
-    total = _Errors(*zip(*errors, *rows, strict=True))
-    objective = jnp.asarray(sum(total.objective), std.dtype)
-    gap = abs(sum(e.gap for e in errors)) + abs(sum(row.gap for row in rows))
-    least = jnp.maximum(0.01 * size * cost, rounding_share(std.dtype) * sum(total.terms))
-    gap = jnp.where(jnp.isfinite(objective), gap / jnp.maximum(jnp.abs(objective), least), jnp.inf)
-    return Residuals(*(largest(entries, std.dtype) for entries in total[:5]), gap), objective
+    entries = list(zip(*columns, *(row for row in rows if row is not None), strict=True))
+    errors = _Errors(*fold(std.dtype, *map(largest, entries[:5]), *map(total, entries[5:])))
+    least = jnp.maximum(0.01 * size * cost, rounding_share(std.dtype) * errors.terms)
+    gap = (abs(errors.dual_gap) + abs(errors.primal_gap)) / jnp.maximum(abs(errors.objective), least)
+    gap = jnp.where(jnp.isfinite(errors.objective), gap, jnp.inf)
+    return Residuals(*errors[:5], gap), errors.objective
 
 
 def _columns(std: Standard, index: int, point: Point, size: Array, cost: Array) -> _Errors:
@@ -127,17 +115,17 @@ def _columns(std: Standard, index: int, point: Point, size: Array, cost: Array) 
         if part.split is not None:
             inside = jnp.where(jnp.isfinite(part.split.value(x)), x, moved)
             inside = clip(inside, part.split.bounds())
-    theta = 0.0 if part.function is None else part.function.value(inside).sum()
-    linear = 0.0 if part.c is None else (c * x).sum()
-    curved = 0.0 if part.q is None and part.Q is None else (x * Qx).sum() / 2
+    value = 0.0 if part.function is None else part.function.value(inside)
+    # A function of whole blocks has one value for each.
+    value = value if jnp.ndim(value) == 2 else value / part.size
     return _Errors(
         dual=residual / scale,
         quadratic=None if Qw is None else (Qw - part.Q.mv(x)) / scale,
         cone=cone,
         prox=prox,
-        gap=(x * residual).sum(),
-        objective=linear + curved + theta,
-        terms=abs(linear) + curved + abs(theta),
+        dual_gap=x * residual,
+        objective=x * (c + Qx / 2) + value,
+        terms=abs(x * c) + abs(x * Qx) / 2 + abs(value),
     )
 
 
@@ -151,13 +139,13 @@ def _rows(
 ) -> _Errors:
     if box is None:
         residual = value - b
-        return _Errors(residual / _row_scale(b, activity, size * norm), gap=(y * residual).sum())
+        return _Errors(residual / _row_scale(b, activity, size * norm), primal_gap=y * residual)
     nearest = box.project(value)
     target, distance, price = _slackness(value, activity, box, y, size * norm, cost / norm)
     return _Errors(
         primal=(value - nearest) / _row_scale(nearest, activity, size * norm),
         cone=jnp.minimum(distance, price),
-        gap=(y * jnp.where(distance < price, value - target, value)).sum(),
+        primal_gap=y * jnp.where(distance < price, value - target, value),
     )
 
 

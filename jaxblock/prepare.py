@@ -14,6 +14,7 @@ from jaxblock.linalg.layout import Structure, lay_out
 from jaxblock.linalg.matrices import extent
 from jaxblock.linalg.operators import Dense, matmul
 from jaxblock.linalg.quadratic import quadratic_solver
+from jaxblock.linalg.reductions import fold, total
 from jaxblock.problem import Problem
 from jaxblock.prox.sets import Box
 from jaxblock.scaling import Scaling, equilibrate
@@ -157,17 +158,17 @@ def prepare(plan: Plan, std: Standard, factors: Factors | None = None) -> Work:
 
 def data_fault(work: Work) -> tuple[Array, Array]:
     """Whether the data cannot be solved, and the status that says why."""
-    std, true = work.std, jnp.ones((), bool)
-    numbers = jax.tree.leaves([std.b, [(p.c, p.q, p.Q) for p in std.parts]])
-    numbers += [M.map(jnp.abs) for p in std.parts for M in (p.A, p.D) if M is not None]
+    std = work.std
+    matrices = [M.map(jnp.abs) for p in std.parts for M in (p.Q, p.A, p.D) if M is not None]
+    numbers = jax.tree.leaves([std.b, [(p.c, p.q) for p in std.parts], matrices])
     terms = [t for p in std.parts for t in (p.domain, p.function) if t is not None]
-    finite = [jnp.isfinite(a).all() for a in jax.tree.leaves(numbers)]
-    finite += [~jnp.isnan(a).any() for a in jax.tree.leaves(terms)]
-    valid = [work.factors.convex, *(term.valid() for term in terms)]
+    lost = [~jnp.isfinite(a) for a in numbers if a.dtype == std.dtype]
+    lost += map(jnp.isnan, jax.tree.leaves(terms))
+    broken = [~test(*arrays) for term in terms for _, test, arrays in term.rules()]
     for part in std.own:
         lower, upper = part.bounds()
-        valid.append(true if lower is None or upper is None else jnp.all(lower <= upper))
-        valid.append(true if part.q is None else (part.q >= 0).all())
-    numeric = jnp.array([true, *finite]).all()
-    status = jnp.where(numeric, Status.INVALID_DATA, Status.NUMERICAL_ERROR).astype(jnp.int32)
-    return ~(numeric & jnp.array(valid).all()), status
+        broken.append(None if lower is None or upper is None else lower > upper)
+        broken.append(None if part.q is None else part.q < 0)
+    any_lost, any_broken = fold(std.dtype, total(lost), total([~work.factors.convex, *broken]))
+    status = jnp.where(any_lost > 0, Status.NUMERICAL_ERROR, Status.INVALID_DATA)
+    return any_lost + any_broken > 0, status.astype(jnp.int32)

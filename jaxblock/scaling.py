@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock._tree import any_lane, pytree
+from jaxblock.linalg.operators import sum_blocks
+from jaxblock.linalg.reductions import fold, largest, total
 from jaxblock.standard import Part, Rows, Standard, map_rows
 
 _GEOMETRIC_PASSES = 50
@@ -47,8 +49,8 @@ def equilibrate(std: Standard) -> Scaling:
         sums = _column_sums(squares, inverse)
         new = tuple(-jnp.log(jnp.where(s > 0, s, 1)) for s in sums)
         # Only ratios matter, and the level would otherwise drift with the matrix's aspect.
-        used = sum((s > 0).sum() for s in sums)
-        drift = sum(jnp.where(s > 0, a - b, 0).sum() for s, a, b in zip(sums, new, logs, strict=True))
+        drifts = (jnp.where(s > 0, a - b, 0) for s, a, b in zip(sums, new, logs, strict=True))
+        drift, used = fold(std.dtype, total(drifts), total(s > 0 for s in sums))
         level = drift / jnp.maximum(used, 1)
         return tuple(jnp.where(s > 0, a - level, 0) for s, a in zip(sums, new, strict=True))
 
@@ -84,7 +86,7 @@ def _column_sums(std: Standard, rows: Rows) -> Columns:
     def sums(part: Part) -> Array:
         values = part.pool(std.adjoint(part, rows))
         shared = any(M is not None and M.shared for M in (part.D, part.Q))
-        return values.mean(axis=1, keepdims=True) if shared else values
+        return sum_blocks(values) / values.shape[1] if shared else values
 
     return tuple(map(sums, std.own))
 
@@ -93,7 +95,7 @@ def _iterate(step: Callable[[Columns], Columns], start: Columns, most: int, enou
     def body(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, old, change = carry
         new = step(old)
-        moved = jnp.array([jnp.abs(a - b).max() for a, b in zip(new, old, strict=True)]).max()
+        (moved,) = fold(change.dtype, largest(map(jnp.subtract, new, old)))
         # A lane that has settled stays put, so that its scaling is that of a single solve.
         new = tuple(jnp.where(change > enough, a, b) for a, b in zip(new, old, strict=True))
         return count + 1, new, jnp.where(change > enough, moved, 0)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock._tree import pytree
-from jaxblock.prox.base import clip
+from jaxblock.linalg.reductions import fold, largest, total
+from jaxblock.prox.base import clip, intersect
 from jaxblock.scaling import Scaling
 from jaxblock.standard import Part, Rows, Standard, each_rows
 
@@ -20,13 +21,15 @@ _OWN = 100
 class Yardstick:
     """`size` is a typical variable and `cost` a typical cost, both in the variables' `units`.
 
-    `rows` holds the row norms in those units, and `magnitude` is the problem with `|B|` for `B`.
+    `steepest` is the largest cost and `stiffest` the largest curvature. `rows` holds the row norms in those units, and `magnitude` is the problem with `|B|` for `B`.
     """
 
     units: tuple[Array, ...]
     rows: Rows
     size: Array
     cost: Array
+    steepest: Array
+    stiffest: Array
     magnitude: Standard
 
 
@@ -41,48 +44,53 @@ def yardstick(std: Standard, scaling: Scaling) -> Yardstick:
         limits += [bound / norm for bound in (lower, upper) if bound is not None]
         if lower is not None and upper is not None:
             sides.append(jnp.where(lower == upper, lower / norm, 0))
-    minima = [jnp.divide(p.c, p.curvature()) / unit for p, unit in parts if p.c is not None]
+    curved = [(p, unit) for p, unit in parts if p.q is not None or p.Q is not None]
+    minima = [p.c / p.curvature() / unit for p, unit in curved if p.c is not None]
     size = _lower_median([sides, limits, minima], std.dtype)
-    cost = _lower_median([[_slope(p, size * unit) * unit for p, unit in parts]], std.dtype)
-    return Yardstick(units, scaling.rows, size, cost, std.map(lambda M: M.magnitude()))
+
+    slopes = [_slope(p, size * unit) * unit for p, unit in parts]
+    bends = [p.curvature() * unit**2 for p, unit in parts]
+    cost = _lower_median([[a + size * b for a, b in zip(slopes, bends, strict=True)]], std.dtype)
+    steepest, stiffest = fold(std.dtype, largest(slopes), largest(bends))
+    magnitude = std.map(lambda M: M.magnitude())
+    return Yardstick(units, scaling.rows, size, cost, steepest, stiffest, magnitude)
 
 
-def _slope(part: Part, x: Array) -> Array:
-    """The size of the cost's gradient at a point of the size of `x`."""
-    slope = (0 if part.c is None else jnp.abs(part.c)) + part.curvature() * x
+def _slope(part: Part, x: Array) -> Any:
+    """The size of `c` and of theta's gradient, at a point of about the size of `x`."""
+    slope = 0 if part.c is None else jnp.abs(part.c)
     if (theta := part.function) is None:
         return slope
-    lower, upper = part.bounds()
-    middle = None if upper is None else upper - jnp.minimum(x, jnp.inf if lower is None else (upper - lower) / 2)
-    inside = part.full(clip(x, (lower, middle)))
-    return slope + jnp.abs(jax.grad(lambda x: theta.value(x).sum())(inside))
+    lower, upper = intersect(part.bounds(), theta.bounds())
+    if upper is not None:
+        upper = upper - (x if lower is None else jnp.minimum(x, (upper - lower) / 2))
+    gradient = jax.grad(lambda x: theta.value(x).sum())(part.full(clip(x, (lower, upper))))
+    return slope + jnp.where(jnp.isfinite(gradient), jnp.abs(gradient), 0)
 
 
 def _lower_median(choices: Sequence[Sequence[Any]], dtype: Any) -> Array:
     """The lower median of the finite nonzero sizes in the first list that has any, or else 1."""
-    taken, arrays = jnp.zeros((), bool), [jnp.zeros(1, dtype)]
-    for choice in choices:
-        sizes = [jnp.abs(a) for a in choice if a is not None and jnp.size(a)]
-        sizes = [jnp.where(jnp.isfinite(a) & ~taken, a, 0) for a in sizes]
-        taken |= jnp.array([a.any() for a in sizes], bool).any()
-        arrays += sizes
+    sizes = [
+        [jnp.where(jnp.isfinite(a), jnp.abs(a), 0) for a in choice if a is not None]
+        for choice in choices
+    ]
+    found = fold(dtype, *map(largest, sizes), *(total(a > 0 for a in choice) for choice in sizes))
+    tops, counts = jnp.array(found).reshape(2, -1)
+    chosen = jnp.argmax(counts > 0)
 
-    def above(level: Any) -> Array:
-        return sum(((a > level).sum(dtype=dtype) for a in arrays[1:]), jnp.zeros((), dtype))
+    # Bisection on the exponent needs no sort, and nothing from other devices but counts.
+    def halve(_: int, ends: Array) -> Array:
+        middle = jnp.sqrt(ends).prod()
+        above = fold(dtype, *(total(a > middle for a in choice) for choice in sizes))
+        return ends.at[jnp.where(2 * jnp.array(above)[chosen] > counts[chosen], 0, 1)].set(middle)
 
-    # Bisection on the exponent needs no sort, and no data from other devices but counts.
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = jnp.sqrt(ends[0]) * jnp.sqrt(ends[1])
-        low = 2 * above(middle) > total
-        return jnp.where(low, middle, ends[0]), jnp.where(low, ends[1], middle)
-
-    total, top = above(0), jnp.array([a.max() for a in arrays]).max()
-    return jnp.where(taken, jax.lax.fori_loop(0, 9, halve, (1e-20 * top, top))[1], 1)
+    ends = jax.lax.fori_loop(0, 9, halve, tops[chosen] * jnp.array([1e-20, 1], dtype))
+    return jnp.where(counts[chosen] > 0, ends[1], 1)
 
 
-def capped(typical: Array, largest: Array) -> Array:
+def capped(typical: Array, most: Array) -> Array:
     """A typical size from the data, but no larger than the point's own largest."""
-    return jnp.clip(largest, rounding_share(typical.dtype) ** 1.5 * typical, typical)
+    return jnp.clip(most, rounding_share(typical.dtype) ** 1.5 * typical, typical)
 
 
 def rounding_share(dtype: Any) -> float:

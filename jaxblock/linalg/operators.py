@@ -22,9 +22,12 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
-def sum_blocks(x: Array) -> Array:
-    """The sum over blocks, `(n, N)` to `(n, 1)`. The only step that crosses devices."""
-    return x.sum(axis=1, keepdims=True)
+def sum_blocks(x: Array, weights: Array | None = None) -> Array:
+    """The sum over blocks, `(n, N)` to `(n, 1)`. The only vector that crosses devices."""
+    if x.shape[1] == 1:
+        return x if weights is None else weights * x
+    weights = jnp.ones((1, 1), x.dtype) if weights is None else weights
+    return matmul(x, jnp.broadcast_to(weights[0], x.shape[1]))[:, None]
 
 
 def per_block(apply: Callable[..., Array], stacked: object, count: int, x: Array) -> Array:

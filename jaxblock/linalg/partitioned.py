@@ -141,11 +141,13 @@ def _filled(stage: Stage, dtype: Any) -> Stage:
 def _substitute(stages: tuple[Stage, ...], blocks: Any, r: Array) -> Array:
     """Forward and back substitution on the columns `r`, through the remaining levels."""
     stage, (inverse, E), columns = stages[0], blocks[0], r.shape[1]
-    inside = take(r, stage.interior)
+    # A single gather reads r once, so that XLA fuses it with whatever computes r.
+    r = take(r, jnp.concatenate([stage.interior.ravel(), stage.kept]))
+    inside, rest = r[: stage.interior.size], r[stage.interior.size :]
+    inside = inside.reshape(*stage.interior.shape, columns)
     y = matmul(inverse, inside)
     if len(stages) == 1:
         return take(y.reshape(-1, columns), stage.restore)
-    rest = take(r, stage.kept)
     if stage.collect is not None:
         rest -= stage.collect(matmul(E, inside).reshape(-1, columns))
     later = _substitute(stages[1:], blocks[1:], rest)

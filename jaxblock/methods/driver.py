@@ -99,7 +99,7 @@ def _turn(
     iterations = old.iterations + running * jnp.minimum(budget, method.check_every)
     residuals, objective = evaluate(work.std, work.stick, point)
     error, record = residuals.worst(), old.best.residuals.worst()
-    broken = jnp.isnan(objective) | ~jnp.isfinite(sum(y.sum() for y in jax.tree.leaves(point.y)))
+    broken = jnp.isnan(objective) | (jnp.isnan(error) & jnp.isfinite(objective))
     better = running & ~broken & ((error < record) | ~jnp.isfinite(record))
     best = select(better, Best(point, residuals, objective, method.step_sizes(state)), old.best)
     improved = jnp.where(better, iterations, old.improved)
@@ -133,8 +133,7 @@ def _turn(
 
 def _seek_proof(work: Work, point: Point, mark: Any) -> tuple[Array, Any]:
     dx, dy = jax.tree.map(jnp.subtract, (point.x, point.y), mark)
-    infeasible, dy = certificates.infeasible(work.std, work.stick, point, dy)
-    unbounded, dx = certificates.unbounded(work.std, work.stick, point, dx)
+    (infeasible, dy), (unbounded, dx) = certificates.examine(work.std, work.stick, point, dx, dy)
     status = jnp.where(unbounded, Status.DUAL_INFEASIBLE, RUNNING)
     status = jnp.where(infeasible, Status.PRIMAL_INFEASIBLE, status).astype(jnp.int32)
     return status, (select(unbounded, dx, point.x), select(infeasible, dy, point.y))

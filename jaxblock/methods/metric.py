@@ -89,13 +89,13 @@ class Sweep:
         for group, part in enumerate(self.std.own):
             if part.A is None or part.D is None:
                 continue
-            y, w, cross = self.t[group] * d[group], self.weights[group], self.factors.cross[group]
+            y, t, w, cross = d[group], self.t[group], self.weights[group], self.factors.cross[group]
             if cross is not None:
-                total += cross.rmv(sum_blocks(y)) if cross.shared else sum_blocks(cross.rmv(y))
+                total += cross.rmv(sum_blocks(y, t)) if cross.shared else sum_blocks(cross.rmv(y), t)
             elif part.A.shared and part.D.shared:
-                total += part.A.mv(w * part.D.rmv(sum_blocks(y)))
+                total += part.A.mv(w * part.D.rmv(sum_blocks(y, t)))
             else:
-                total += part.A.total(w * part.D.rmv(y))
+                total += part.A.total(t * w * part.D.rmv(y))
         return total
 
     def forward(self, r: Rows) -> Rows:

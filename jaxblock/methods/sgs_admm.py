@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock._tree import update_if
+from jaxblock.linalg.reductions import fold, reduce, total
 from jaxblock.methods.base import Method
 from jaxblock.methods.metric import Metric, StepSizes, Sweep, initial_steps, metric
-from jaxblock.methods.sgs_step import Iterate, prox_input, pull, step
+from jaxblock.methods.sgs_step import Iterate, dual_step, primal_step, prox_input, pull, reflect, step
 from jaxblock.prepare import Work
 from jaxblock.prox.smooth import SmoothFunction
 from jaxblock.standard import Point
@@ -49,7 +50,7 @@ class SGSADMM(Method):
         never = jnp.asarray(jnp.inf, std.dtype)
         sizes = initial_steps(work)
         sizes = _bounded(work, sizes._replace(sigma=sizes.sigma * K["s0"]) if steps is None else steps)
-        return _State(z, z, _guess(work, z), metric(work, sizes), jnp.int32(0), never, never)
+        return _State(z, z, _guess(work, z.x), metric(work, sizes), jnp.int32(0), never, never)
 
     def advance(
         self, work: Work, extra: Any, state: _State, done: Array, budget: Array
@@ -58,22 +59,30 @@ class SGSADMM(Method):
         # The relative errors of inexact solves are summable, as the inexact method requires.
         sweep = Sweep(work, state.metric, 1e-2 * (1 + done.astype(dtype) / 20) ** -1.1)
 
-        def halpern(k: Array, z: Iterate, new: Iterate, active: Any = True) -> Iterate:
-            share = active * K["ga"] / (state.epoch + k + 2).astype(dtype)
-            stride = K["rho"] * active * (1 - share)
-            return jax.tree.map(
-                lambda a, old, new: share * a + (1 - share - stride) * old + stride * new,
-                state.anchor,
-                z,
-                new,
-            )
+        def anchored(share: Array, anchor: Any, z: Any) -> Any:
+            return jax.tree.map(lambda a, z: z + share * (a - z), anchor, z)
+
+        def share(k: Array) -> Array:
+            """The anchor's weight after step k; steps beyond the budget change nothing."""
+            return (k < budget - 1) * K["ga"] / jnp.maximum(state.epoch + k + 2, 2).astype(dtype)
+
+        # The carried x is anchored only when it is next read, which saves a pass over it.
+        def settled(k: Array, z: Iterate) -> Iterate:
+            return z._replace(x=anchored(share(k - 1), state.anchor.x, z.x))
+
+        def carried(k: Array, reflected: Iterate) -> Iterate:
+            return anchored(share(k), state.anchor, reflected)._replace(x=reflected.x)
 
         def fast_step(k: Array, carry: tuple[Iterate, Any]) -> tuple[Iterate, Any]:
-            new = step(sweep, *carry, K["newton"])
-            return halpern(k, carry[0], new, k < budget - 1), _guess(work, new)
+            z, stride = settled(k, carry[0]), 2 * (k < budget - 1).astype(dtype)
+            xb = primal_step(sweep, z, carry[1], K["newton"])
+            z = z._replace(x=reflect(z.x, xb, stride))
+            reflected = reflect(z, dual_step(sweep, z), stride)._replace(x=z.x)
+            return carried(k, reflected), _guess(work, xb)
 
-        last = self.check_every - 1
-        z, guess = jax.lax.fori_loop(jnp.int32(0), jnp.int32(last), fast_step, (state.z, state.guess))
+        last = jnp.int32(self.check_every - 1)
+        z, guess = jax.lax.fori_loop(jnp.int32(0), last, fast_step, (state.z, state.guess))
+        z = settled(last, z)
         new = step(sweep, z, guess, None)
         merit, epoch = _merit(sweep, z, new), state.epoch + self.check_every
         first = jnp.where(jnp.isinf(state.first_merit), merit, state.first_merit)
@@ -85,11 +94,11 @@ class SGSADMM(Method):
         adapted = update_if(
             restart, lambda: metric(work, _adapt(work, sweep, state, new, done)), state.metric
         )
-        going = halpern(jnp.int32(last), z, new)
+        going = carried(last, reflect(z, new))
         after = _State(
             jax.tree.map(lambda a, b: jnp.where(restart, a, b), new, going),
             jax.tree.map(lambda a, b: jnp.where(restart, a, b), new, state.anchor),
-            _guess(work, new),
+            _guess(work, new.x),
             adapted,
             jnp.where(restart, 0, epoch),
             jnp.where(restart, merit, first),
@@ -101,8 +110,8 @@ class SGSADMM(Method):
         return state.metric.steps
 
 
-def _guess(work: Work, z: Iterate) -> tuple[Any, ...]:
-    parts = zip(work.std.parts, z.x, strict=True)
+def _guess(work: Work, x: tuple[Array, ...]) -> tuple[Any, ...]:
+    parts = zip(work.std.parts, x, strict=True)
     return tuple(x if isinstance(part.theta, SmoothFunction) else None for part, x in parts)
 
 
@@ -120,17 +129,17 @@ def _candidate(sweep: Sweep, z: Iterate, new: Iterate) -> Point:
 def _sweep_term(sweep: Sweep, move: Iterate) -> Array:
     """The square of a move in the sweep's semi-proximal term."""
     v = sweep.coupling(move.y.blocks)
-    return (v * sweep.solve_link(v)).sum()
+    return v * sweep.solve_link(v)
 
 
 def _merit(sweep: Sweep, z: Iterate, new: Iterate) -> Array:
     """The length of the step in the seminorm, as a sum of squares so that nothing cancels."""
     move = jax.tree.map(jnp.subtract, new, z)
     squares = [
-        (jnp.square(dx + tau * pull(sweep.std, k, move)) / tau).sum()
+        jnp.square(dx + tau * pull(sweep.std, k, move)) / tau
         for k, (dx, tau) in enumerate(zip(move.x, sweep.tau, strict=True))
     ]
-    return jnp.sqrt(sum(squares) + _sweep_term(sweep, move))
+    return jnp.sqrt(fold(sweep.std.dtype, total([*squares, _sweep_term(sweep, move)]))[0])
 
 
 def _adapt(work: Work, sweep: Sweep, state: _State, new: Iterate, done) -> StepSizes:
@@ -141,20 +150,25 @@ def _adapt(work: Work, sweep: Sweep, state: _State, new: Iterate, done) -> StepS
     for k, (part, tau) in enumerate(zip(work.std.parts, sweep.tau, strict=True)):
         tied = tuple(i for i, size in enumerate(steps.relative[part.group].shape) if size == 1)
         dz = part.full(pull(work.std, k, move))
-        primal[part.group] += (jnp.square(move.x[k]) / tau).sum(tied, keepdims=True)
-        dual[part.group] += (jnp.square(dz) * tau).sum(tied, keepdims=True)
-    all_primal = sum(p.sum() for p in primal)
-    all_dual = sum(d.sum() for d in dual) + _sweep_term(sweep, move)
+        squares = [jnp.square(move.x[k]) / tau, jnp.square(dz) * tau]
+        p, d = (jnp.expand_dims(a, tied) for a in reduce([jax.lax.add] * 2, squares, tied))
+        primal[part.group] += p
+        dual[part.group] += d
+    *sums, extra = fold(
+        work.std.dtype, *(total([a]) for a in (*primal, *dual, _sweep_term(sweep, move)))
+    )
+    primal_sums, dual_sums = sums[: len(primal)], sums[len(primal) :]
+    all_primal, all_dual = sum(primal_sums), sum(dual_sums) + extra
 
-    def relative(old: Array, p: Array, d: Array) -> Array:
+    def relative(old: Array, p: Array, d: Array, p_sum: Array, d_sum: Array) -> Array:
         p, d = p / all_primal, d / all_dual
-        quiet = K["fl"] * (p.mean() + d.mean())
+        quiet = K["fl"] * (p_sum / all_primal + d_sum / all_dual) / p.size
         return old * _ratio(p + quiet, d + quiet) ** (K["rel"] / 2)
 
     sigma = steps.sigma * _ratio(all_primal * K["bias"], all_dual) ** (jnp.where(done == 0, K["first"], K["sm"]) / 2)
     if not work.link_plan.cheap:
         return _bounded(work, StepSizes(sigma, steps.relative))
-    return _bounded(work, StepSizes(sigma, tuple(map(relative, steps.relative, primal, dual))))
+    return _bounded(work, StepSizes(sigma, tuple(map(relative, steps.relative, primal, dual, primal_sums, dual_sums))))
 
 
 def _ratio(a: Array, b: Array) -> Array:

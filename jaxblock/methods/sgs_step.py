@@ -23,13 +23,24 @@ class Iterate(NamedTuple):
 
 
 def step(sweep: Sweep, z: Iterate, guess: Any, newton_steps: int | None) -> Iterate:
-    """The prox of phi, then the sweep `y0, yD, w, s, w, yD, y0` at the reflected `x`."""
-    std = sweep.std
-    xb = tuple(
-        part.prox(u, tau, start, newton_steps)
-        for part, u, tau, start in zip(std.parts, prox_input(sweep, z), sweep.tau, guess, strict=True)
-    )
-    v = jax.tree.map(lambda new, old: 2 * new - old, xb, z.x)
+    """The prox of phi, then the sweep at the reflected `x`."""
+    xb = primal_step(sweep, z, guess, newton_steps)
+    return dual_step(sweep, z._replace(x=reflect(z.x, xb)))._replace(x=xb)
+
+
+def reflect(old: Any, new: Any, stride: Any = 2) -> Any:
+    return jax.tree.map(lambda old, new: old + stride * (new - old), old, new)
+
+
+def primal_step(sweep: Sweep, z: Iterate, guess: Any, newton_steps: int | None) -> Any:
+    """The paper's z step and the update of `x` in one: `prox_{tau phi}` of `prox_input`."""
+    arguments = zip(sweep.std.parts, prox_input(sweep, z), sweep.tau, guess, strict=True)
+    return tuple(part.prox(u, tau, start, newton_steps) for part, u, tau, start in arguments)
+
+
+def dual_step(sweep: Sweep, z: Iterate) -> Iterate:
+    """The sweep `y0, yD, w, s, w, yD, y0`, as corrections from the residual at `z.x`."""
+    std, v = sweep.std, z.x
     r = difference(std.b, std.apply(v))
     d = sweep.forward(r)
     Qw, s = z.Qw, z.s
@@ -38,7 +49,7 @@ def step(sweep: Sweep, z: Iterate, guess: Any, newton_steps: int | None) -> Iter
         r = difference(r, std.apply(moved))
         d = Rows(d.link, sweep.solve_blocks(r.blocks, d.link))
     d = sweep.backward(r.link, d.blocks)
-    return Iterate(xb, jax.tree.map(lambda y, d: y + d, z.y, d), Qw, s)
+    return Iterate(v, jax.tree.map(lambda y, d: y + d, z.y, d), Qw, s)
 
 
 def prox_input(sweep: Sweep, z: Iterate) -> list[Array]:

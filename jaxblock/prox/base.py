@@ -59,11 +59,6 @@ class Term:
             return values
         return jnp.broadcast_to(values.mean(axis=0, keepdims=True), values.shape)
 
-    def valid(self) -> Array:
-        """Whether traced parameters keep the rules."""
-        tests = [jnp.all(test(*arrays)) for _, test, arrays in self.rules()]
-        return jnp.array(tests, bool).all()
-
     def validate(self) -> None:
         """Raise if known parameters break a rule. NaN is left for the solve to report."""
         for text, test, arrays in self.rules():

@@ -1,0 +1,72 @@
+"""Several maxima and sums in one pass over each shape of array.
+
+Separate reductions each store their operand and compile several kernels; one variadic reduction
+fuses with whatever produces its operands.
+"""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# Longer sums go axis by axis, which bounds their rounding error and lets threads share the work.
+_ONE_STAGE = 4096
+
+
+class Reduction(NamedTuple):
+    combine: Callable[[Array, Array], Array]
+    arrays: list[Any]
+
+
+def _present(arrays: Iterable[Any]) -> list[Any]:
+    return [a for a in arrays if a is not None and jnp.size(a)]
+
+
+def largest(arrays: Iterable[Any]) -> Reduction:
+    """The largest absolute entry of the arrays that are not None, or 0. For `fold`."""
+    return Reduction(jax.lax.max, [abs(a) for a in _present(arrays)])
+
+
+def total(arrays: Iterable[Any]) -> Reduction:
+    """The sum of all entries of the arrays that are not None. For `fold`."""
+    return Reduction(jax.lax.add, _present(arrays))
+
+
+def fold(dtype: Any, *reductions: Reduction) -> list[Array]:
+    """The scalar result of each reduction."""
+    by_shape: dict[tuple[int, ...], dict[int, Array]] = {}
+    for k, (combine, arrays) in enumerate(reductions):
+        for array in arrays:
+            array = jnp.asarray(array).astype(dtype)
+            merged = by_shape.setdefault(array.shape, {})
+            merged[k] = combine(merged[k], array) if k in merged else array
+    results: list[list[Array]] = [[] for _ in reductions]
+    for shape, merged in by_shape.items():
+        combines, values = [reductions[k].combine for k in merged], list(merged.values())
+        if len(shape) == 2 and min(shape) > 1 and shape[0] * shape[1] > _ONE_STAGE:
+            values = reduce(combines, values, (1,))
+        for k, value in zip(merged, reduce(combines, values, range(values[0].ndim)), strict=True):
+            results[k].append(value)
+    return [
+        functools.reduce(reduction.combine, values) if values else jnp.zeros((), dtype)
+        for reduction, values in zip(reductions, results, strict=True)
+    ]
+
+
+def reduce(combines: Sequence[Any], arrays: Sequence[Array], axes: Iterable[int]) -> list[Array]:
+    """Reduce arrays of one shape together, each from zero with its own operation."""
+    axes = tuple(axes)
+    if not axes:
+        return list(arrays)
+    # A lone operand would take XLA's other route.
+    combines, operands = (combines, arrays) if len(arrays) > 1 else ([*combines] * 2, [*arrays] * 2)
+    out = jax.lax.reduce(
+        list(operands),
+        [jnp.zeros((), a.dtype) for a in operands],
+        lambda a, b: [f(p, q) for f, p, q in zip(combines, a, b, strict=True)],
+        axes,
+    )
+    return out[: len(arrays)]
