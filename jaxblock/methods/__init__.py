@@ -1,8 +1,29 @@
 """The paper's methods. Each is an `init` and an `advance` under one driver."""
 
+from jaxblock.methods.alm import ALM, ALMIAPG, DQA, SPALM, DQAMod
 from jaxblock.methods.base import Method
+from jaxblock.methods.classic import ClassicSGSADMM
 from jaxblock.methods.sgs_admm import SGSADMM
 
-METHODS: dict[str, Method] = {"sgs-admm": SGSADMM()}
+METHODS: dict[str, Method] = {
+    "sgs-admm": SGSADMM(),
+    "sgs-admm-classic": ClassicSGSADMM(),
+    "alm": ALM(),
+    "spalm": SPALM(),
+    "spalm-b": SPALM(majorant="E"),
+    "dqa": DQA(),
+    "dqa-mod": DQAMod(),
+    "alm-iapg": ALMIAPG(),
+}
 
-__all__ = ["METHODS", "SGSADMM", "Method"]
+__all__ = [
+    "ALM",
+    "ALMIAPG",
+    "DQA",
+    "METHODS",
+    "SGSADMM",
+    "SPALM",
+    "ClassicSGSADMM",
+    "DQAMod",
+    "Method",
+]

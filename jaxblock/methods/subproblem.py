@@ -1,0 +1,205 @@
+"""The subproblems of the primal methods, and their inexact solution.
+
+A subproblem is a problem in standard form with the caller's block rows, so the default method's
+step solves it with the factors at hand. Without linking rows that step acts on each block alone.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxblock._tree import any_lane, replace, select
+from jaxblock.linalg.gram import Policy
+from jaxblock.linalg.operators import Dense, Scale
+from jaxblock.linalg.quadratic import Iterative, Spectral, quadratic_solver
+from jaxblock.methods.hessians import add
+from jaxblock.methods.majorants import Majorant
+from jaxblock.methods.metric import Metric, StepSizes, Sweep, initial_steps
+from jaxblock.methods.penalty import balanced
+from jaxblock.methods.sgs_step import Iterate, difference, prox_input, pull, step
+from jaxblock.prepare import Factors, Work, link_factor
+from jaxblock.standard import Part, Rows, Standard
+
+_RELAXATION = 1.6
+# A subproblem that needs more steps than this is taken up again after the driver's next turn.
+_MAX_STEPS = 100
+# A solve that needs this many steps adapts its step sizes.
+_SLOW = 20
+# Conjugate gradients start from the last step's answer, and cut its residual by this factor.
+_CG_ACCURACY = 1e-3
+
+
+def separated(std: Standard, majorant: Majorant, sigma: Array) -> Standard:
+    """The blocks with no linking rows, and with `sigma * majorant` added to their `Q`."""
+
+    def curved(k: int, part: Part) -> Part:
+        shift, gram = majorant.terms(k, sigma)
+        joins = isinstance(gram, Scale) and part.separable
+        q = add(
+            part.size, None if part.q is None else Scale(part.q), shift, gram if joins else None
+        )
+        Q = add(part.size, part.Q, None if joins else gram)
+        return replace(part, A=None, q=q and q.values, Q=Q)
+
+    parts = tuple(curved(k, part) for k, part in enumerate(std.parts))
+    return replace(std, parts=parts, b=std.b._replace(link=std.b.link[:0]))
+
+
+def separated_factors(work: Work, sub: Standard, policy: Policy) -> tuple[Any, ...]:
+    """The w steps of `separated`: spectral where `A` and `Q` are dense, else iterative."""
+
+    def solver(k: int, part: Part) -> Any:
+        Q, w, own = sub.parts[k].Q, work.factors.scaling.weights[k], work.factors.quadratic[k]
+        if Q is part.Q:
+            return None
+        dense = isinstance(own, Spectral) or (
+            isinstance(part.A, Dense) and isinstance(part.Q, Scale | None)
+        )
+        if dense and policy.factorises(part.size**2 * part.count):
+            return quadratic_solver(Dense(Q.dense()), w, True)[0]
+        return Iterative(jnp.sqrt(w), w * Q.diagonal())
+
+    return tuple(solver(k, part) for k, part in enumerate(work.std.own))
+
+
+def coupled(std: Standard, rows: Array, sigma: Array, y0: Array) -> Standard:
+    """The augmented Lagrangian: a last part `r = A x - b0` costs `sigma/2 |r|^2 - <y0, r>`."""
+    if not len(rows):
+        return std
+    minus = Scale(jnp.full((1, 1), -1, std.dtype))
+    excess = Part(len(std.shapes), len(rows), 1, c=-y0, q=sigma * rows, A=minus)
+    return replace(std, parts=(*std.parts, excess))
+
+
+def coupled_factors(work: Work, sub: Standard) -> Factors:
+    """The factors of `coupled`, whose last part adds a diagonal to the linking rows' Gram."""
+    if sub is work.std:
+        return work.factors
+    plan, scaling = work.link_plan, work.factors.scaling
+    plan = replace(plan, products=(*plan.products, None), dense_terms=(*plan.dense_terms, False))
+    scaling = replace(scaling, weights=(*scaling.weights, jnp.square(scaling.rows.link)))
+    return replace(work.factors, scaling=scaling, link=link_factor(plan, sub, scaling.weights))
+
+
+class Solved(NamedTuple):
+    """The state of a subproblem's solver, which warm-starts the next one.
+
+    `x`, `y`, `normal` and `s` are its answer, where `-normal` is a subgradient at `x` of the
+    domain's indicator and a joint theta. `errors` holds each block's squared residual, and `pace`
+    its step size over the one that its curvature suggests.
+    """
+
+    at: Iterate
+    x: tuple[Array, ...]
+    y: Rows
+    normal: tuple[Array, ...]
+    s: tuple[Any, ...]
+    errors: tuple[Array, ...]
+    pace: tuple[Array, ...]
+
+
+def begin(sub: Standard, x: tuple[Array, ...], y: Rows, s: tuple[Any, ...]) -> Solved:
+    """The solver's state at a point, with an entry of `x` and `s` for every part."""
+    s = tuple(part.split and values for part, values in zip(sub.parts, s, strict=True))
+    at = Iterate(x, y._replace(link=y.link[: len(sub.b.link)]), curvature_at(sub, x), s)
+    ones = _per_block(sub, [jnp.ones((1, part.count), sub.dtype) for part in sub.parts])
+    pace = tuple(map(jnp.ones_like, ones))
+    return Solved(at, x, at.y, tuple(map(jnp.zeros_like, x)), s, pace, pace)
+
+
+def curvature_at(sub: Standard, x: tuple[Array, ...]) -> tuple[Any, ...]:
+    return tuple(part.Q and part.Q.mv(values) for part, values in zip(sub.parts, x, strict=True))
+
+
+def solve(work: Work, sub: Work, start: Solved, epsilon: Array) -> tuple[Solved, Array]:
+    """Step until each of the N + 1 blocks has a residual of at most `epsilon / sqrt(N + 1)`.
+
+    Also returns whether that was reached. A subproblem with linking rows counts as one block.
+    """
+    natural = _natural_steps(work, sub)
+    t = [pace * size for pace, size in zip(start.pace, natural, strict=True)]
+    one = jnp.ones((), sub.std.dtype)
+    sizes = StepSizes(one, tuple(t))
+    if len(sub.std.b.link):
+        sizes = StepSizes(t[0][0, 0], (one[None, None],) * (len(sub.std.shapes) + 1))
+    sweep = Sweep(sub, Metric(sizes, None), _CG_ACCURACY)
+    limit = jnp.square(epsilon) / sum(errors.size for errors in start.errors)
+
+    def short(count: Array, state: Solved) -> Array:
+        return (count == 0) | jnp.array([(errors > limit).any() for errors in state.errors]).any()
+
+    def going(carry: tuple[Array, Solved]) -> Array:
+        return short(*carry) & (carry[0] < _MAX_STEPS)
+
+    count, end = jax.lax.while_loop(
+        lambda carry: any_lane(going(carry)),
+        lambda carry: select(going(carry), (carry[0] + 1, _step(sweep, carry[1])), carry),
+        (jnp.int32(0), start),
+    )
+    pace = select(count >= _SLOW, _adapt(sweep, start, end, natural), end.pace)
+    return end._replace(pace=pace), ~short(count, end)
+
+
+def _step(sweep: Sweep, state: Solved) -> Solved:
+    """One over-relaxed step, and the residuals of its result."""
+    std, at = sweep.std, state.at
+    new = step(sweep, at, state.x, None)
+    primal = difference(std.b, std.apply(new.x))
+    norms, normals, squares = sweep.factors.scaling.rows, [], []
+    for k, (part, u) in enumerate(zip(std.parts, prox_input(sweep, at), strict=True)):
+        x, w, t = new.x[k], sweep.weights[k], sweep.t[part.group]
+        normals.append((x - u) / sweep.tau[k] + (0 if part.q is None else part.q * x))
+        d = (0 if part.c is None else part.c) + part.quadratic(x) - std.adjoint(part, new.y)
+        square = jnp.square(d - normals[k] - (0 if new.s[k] is None else new.s[k]))
+        if new.s[k] is not None:
+            # A split theta has its subgradient at a nearby point, which s moves with.
+            square += jnp.square(new.s[k] - at.s[k])
+        squares.append(_column_sums(w * square))
+        # The paper takes x to satisfy its rows exactly. Ours must earn that.
+        if k < len(std.own) and part.D is not None:
+            squares[k] += _column_sums(jnp.square(primal.blocks[k] / norms.blocks[k] / t))
+    errors = _per_block(std, squares)
+    if len(primal.link):
+        errors = (errors[0] + jnp.square(primal.link / norms.link / sweep.sigma).sum(),)
+    relaxed = jax.tree.map(lambda old, new: old + _RELAXATION * (new - old), at, new)
+    return Solved(relaxed, new.x, new.y, tuple(normals), new.s, errors, state.pace)
+
+
+def _column_sums(values: Array) -> Array:
+    return values.sum(axis=0, keepdims=True)
+
+
+def _per_block(sub: Standard, values: list[Array]) -> tuple[Array, ...]:
+    """Sum `(1, N)` arrays over each group's parts; or over everything, if rows link the blocks."""
+    if len(sub.b.link):
+        return (jnp.asarray(sum(v.sum() for v in values)).reshape(1, 1),)
+    groups: dict[int, Any] = {}
+    for part, v in zip(sub.parts, values, strict=True):
+        groups[part.group] = groups.get(part.group, 0) + v
+    return tuple(groups.values())
+
+
+def _natural_steps(work: Work, sub: Work) -> list[Array]:
+    """The inverse of each block's mean curvature, in natural units, kept finite for flat ones."""
+    typical, parts = initial_steps(work).sigma, sub.std.parts
+    if len(sub.std.b.link):
+        return [typical]
+    pairs = zip(parts, sub.factors.scaling.weights, strict=True)
+    curvature = _per_block(sub.std, [_column_sums(p.full(w * p.curvature())) for p, w in pairs])
+    sizes = _per_block(sub.std, [jnp.asarray(part.size) for part in parts])
+    return [
+        1 / (total / size + 0.1 / typical) for total, size in zip(curvature, sizes, strict=True)
+    ]
+
+
+def _adapt(sweep: Sweep, start: Solved, end: Solved, natural: list[Array]) -> tuple[Array, ...]:
+    """Towards the step size at which a block's `x` and its multipliers moved equally far."""
+    std, move = sweep.std, jax.tree.map(jnp.subtract, end.at, start.at)
+    primal, dual = [], []
+    for k, (part, w) in enumerate(zip(std.parts, sweep.weights, strict=True)):
+        primal.append(_column_sums(jnp.square(move.x[k]) / w))
+        dual.append(_column_sums(part.full(w * jnp.square(pull(std, k, move)))))
+    blocks = zip(end.pace, _per_block(std, primal), _per_block(std, dual), natural, strict=True)
+    return tuple(balanced(pace, p, d * jnp.square(size), 1.0) for pace, p, d, size in blocks)
