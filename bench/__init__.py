@@ -1,0 +1,1 @@
+"""Benchmarks against other solvers. Run `python -m bench --help` from the checkout."""

@@ -1,0 +1,32 @@
+"""`python -m bench COMMAND ...`. Each command is the `main` of the module of that name."""
+
+import argparse
+import importlib
+import os
+import sys
+
+COMMANDS = {
+    "peers": "jaxblock against other solvers, one instance at a time",
+    "methods": "the paper's methods side by side",
+    "batch": "256 instances at once: solutions, and gradients",
+    "table": "the 500 x 500 x 50 table: steps, time and memory",
+    "scaling": "time per step and memory from 100 to 10,000 blocks",
+    "statuses": "random problems of known status, badly scaled",
+    "reference": "every row of the data folder's reference.csv",
+}
+
+
+def main(argv: list[str]) -> int | None:
+    parser = argparse.ArgumentParser(
+        prog="python -m bench",
+        epilog="\n".join(f"  {name:10} {text}" for name, text in COMMANDS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("command", choices=COMMANDS, help="each has its own --help")
+    command = parser.parse_args(argv[:1]).command
+    os.environ["JAX_ENABLE_X64"] = "1"  # child processes inherit it
+    return importlib.import_module(f"bench.{command}").main(argv[1:])
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

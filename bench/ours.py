@@ -1,0 +1,78 @@
+"""Timing jaxblock itself: analysis, start, scaling and factors count, and compilation does not."""
+
+import copy
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from bench import check
+from bench.flat import Flat, dual, primal
+from bench.instances import Instance, flatten_model
+from bench.isolate import Result, best_of
+
+# What a duality gap must reach before its objective stands in for an unpublished optimum.
+_PROOF = check.ACCURACY / 10
+
+
+class Subject:
+    """An instance, flattened once and solved as often as needed, each time from scratch."""
+
+    def __init__(self, instance: Instance) -> None:
+        began = time.perf_counter()
+        self.model = instance.build()
+        # A start that the constructor computed cannot be timed alone, so all of building counts.
+        eager = vars(self.model).get("start") is not None
+        self._building = time.perf_counter() - began if eager else 0.0
+        self._pristine = copy.deepcopy(self.model)
+        self.flat = flatten_model(self.model)
+        self.optimum = instance.optimum()
+
+    def solve(self, **options: Any) -> tuple[Any, dict[str, float]]:
+        from jaxblock.session import run
+
+        model = copy.deepcopy(self._pristine)  # patterns cache their analysis, and models a start
+        began = time.perf_counter()
+        start = model.start
+        starting = time.perf_counter() - began + self._building
+        solution, seconds = run(model.problem, warm_start=start, **options)
+        return solution, seconds | {"solve": seconds["solve"] + starting}
+
+    def measure(
+        self, limit: float, method: str = "sgs-admm", tolerances: Sequence[float] = check.TOLERANCES
+    ) -> tuple[Result, Any]:
+        """The checked result, and its solution."""
+        from jaxblock import Status
+
+        compiling = self.solve(method=method, max_iter=1)[1]["compile"]
+        for tol in tolerances:
+
+            def once(tol: float = tol) -> tuple[Any, float]:
+                solution, seconds = self.solve(method=method, tol=tol, time_limit=limit)
+                return solution, seconds["solve"]
+
+            solution, seconds = best_of(once)
+            status = Status(int(solution.status))
+            if self.optimum is None and status == Status.SOLVED:
+                options = {"method": method, "time_limit": min(limit, 2 + 2 * seconds)}
+                tight, _ = self.solve(tol=_PROOF / 100, **options)
+                self.optimum = proven_optimum(self.flat, tight)
+            result = check.judge(check.measure(self.flat, primal(solution)), self.optimum)
+            result |= {"seconds": seconds, "compile": compiling, "tol": tol}
+            result |= {"steps": int(solution.iterations), "status": status.name.lower()}
+            if status != Status.SOLVED:
+                limited = status in (Status.TIME_LIMIT, Status.ITERATION_LIMIT)
+                return result | {"outcome": "limit" if limited else "failed"}, solution
+            if result["outcome"] != "failed":
+                break
+        return result, solution
+
+
+def proven_optimum(flat: Flat, solution: Any) -> float | None:
+    """The solution's objective, if NumPy finds it feasible with no duality gap."""
+    x = primal(solution)
+    proven = (
+        flat.kind in ("lp", "qp")
+        and check.infeasibility(flat, x) <= _PROOF
+        and check.suboptimality(flat, x, dual(solution)) <= _PROOF
+    )
+    return check.objective(flat, x) if proven else None

@@ -1,0 +1,48 @@
+"""The paper's largest instance: protect a 500 x 500 x 50 table, with 12.5 million variables."""
+
+from bench import check, records
+from bench.flat import dual, flatten, primal
+from bench.instances import Instance, table
+from bench.isolate import Result, isolated, peak_memory
+
+
+def main(argv: list[str]) -> None:
+    parser = records.parser("table", __doc__)
+    parser.add_argument("--size", type=int, nargs=3, default=[500, 500, 50], metavar="N")
+    parser.add_argument("--limit", type=float, default=180, help="seconds (%(default)s)")
+    options = parser.parse_args(argv)
+    if not options.report:
+        run, name = records.Run("table", options), " x ".join(map(str, options.size))
+        run.add(name, "jaxblock", isolated(_solve, table(*options.size), options.limit))
+    results, machine = records.latest(options.json, "table")
+    header = ["Table", "Seconds", "Steps", "Compile (s)", "Peak memory (GB)", "Infeasibility"]
+    rows = [[name, *_cells(row["jaxblock"])] for name, row in results.items()]
+    print(records.markdown([*header, "Duality gap"], rows))
+    print("Memory is the process's resident peak, with the instance and the compiler.", machine)
+
+
+def _solve(instance: Instance, limit: float) -> Result:
+    from jaxblock import Status
+    from jaxblock.session import run
+
+    problem = instance.build().problem
+    solution, seconds = run(problem, tol=check.TOLERANCES[0], time_limit=limit)
+    memory = peak_memory()  # before the check builds its own large matrices
+    flat, x = flatten(problem), primal(solution)
+    result: Result = check.measure(flat, x) | {"gap": check.suboptimality(flat, x, dual(solution))}
+    passed = result["infeasibility"] <= check.ACCURACY and result["gap"] <= check.ACCURACY
+    outcome = "ok" if passed and solution.status == Status.SOLVED else "failed"
+    return result | {
+        "outcome": "limit" if solution.status == Status.TIME_LIMIT else outcome,
+        "seconds": seconds["solve"],
+        "compile": seconds["compile"],
+        "steps": int(solution.iterations),
+        "memory": memory,
+    }
+
+
+def _cells(result: Result) -> list[str]:
+    if result["outcome"] == "error":
+        return [result["note"], *["-"] * 5]
+    sizes = map(records.number, (result["steps"], result["compile"], result["memory"] / 1e9))
+    return [records.cell(result), *sizes, f"{result['infeasibility']:.0e}", f"{result['gap']:.0e}"]
