@@ -6,6 +6,12 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 
+# Nearly all of the suite's time is compilation of small programs, so ask XLA for its quickest.
+_FLAGS = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
+if jax.__version_info__ < (0, 11):
+    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
+
 
 @pytest.fixture(scope="session")
 def data():

@@ -61,7 +61,12 @@ class Sweep:
         self.sigma, self.link = metric.steps.sigma, metric.link or work.factors.link
         self.t = tuple(self.sigma * relative for relative in metric.steps.relative)
         self.weights = work.factors.scaling.weights
-        self.tau = tuple(w * self.t[p.group] for p, w in zip(self.std.parts, self.weights, strict=True))
+
+    @property
+    def tau(self) -> tuple[Array, ...]:
+        """Each part's step. Formed where it is used, so that it is never stored in full."""
+        pairs = zip(self.std.parts, self.weights, strict=True)
+        return tuple(w * self.t[part.group] for part, w in pairs)
 
     def solve_link(self, r: Array) -> Array:
         """`(A tau A')^-1 r`."""
