@@ -73,7 +73,7 @@ def _inert(cell: str | float) -> str | float:
 
 def keep_compiled_programs() -> None:
     """Turn on JAX's persistent cache, in the user's cache folder unless JAX was given another."""
-    if jax.config.jax_compilation_cache_dir is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     with suppress(OSError, RuntimeError):  # with no home to write in, every run compiles
         default = {"darwin": "Library/Caches", "win32": "AppData/Local"}.get(sys.platform, ".cache")

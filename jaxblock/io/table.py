@@ -102,9 +102,13 @@ def _arrange(
         header[j]: [name for name in dict.fromkeys(cell[a] for cell in row_of) if name != TOTAL]
         for a, j in enumerate(axes)
     }
+    for a, name in enumerate(labels):
+        if all(cell[a] != TOTAL for cell in row_of):
+            cause = f"the column {quote(name)} never holds {TOTAL}: it is no dimension of the table"
+            raise FormatError(path, None, f"{cause}, or its margins are missing")
     cells = itertools.product(*([*names, TOTAL] for names in labels.values()))
     if (size := math.prod(len(names) + 1 for names in labels.values())) != len(rows):
-        missing = ", ".join(next(cell for cell in cells if cell not in row_of))
+        missing = ", ".join(map(quote, next(cell for cell in cells if cell not in row_of)))
         cause = f"the cell ({missing}) is missing: with totals, the labels make {size} cells"
         raise FormatError(path, None, f"{cause}, and {len(rows)} are listed")
     return labels, [row_of[cell] for cell in cells]

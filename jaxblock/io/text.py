@@ -11,7 +11,7 @@ import os
 import re
 import warnings
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
@@ -19,7 +19,11 @@ PathLike = str | os.PathLike[str]
 MAX_BYTES = 2**31
 """The most text that one file may hold, after decompression."""
 
-_COMPRESSED = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\x00": lzma.open}
+_COMPRESSED: dict[bytes, Callable] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\x00": lzma.open,
+}
 _COMPRESSION_SUFFIXES = (".gz", ".bz2", ".xz")
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = {

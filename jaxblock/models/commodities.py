@@ -41,13 +41,11 @@ class CommodityModel(Model):
         tails, heads = np.searchsorted(nodes, arcs[:, 1:3].T)
         limited = np.flatnonzero(np.isfinite(np.r_[np.inf, capacity][arcs[:, 3]]))
         self._bundles, rows = np.unique(arcs[limited, 3], return_inverse=True)
-        A = b0 = None
-        if len(limited):
-            shape = (len(self._bundles), len(arcs))
-            A = sp.csr_array((np.ones(len(limited)), (rows, limited)), shape)
-            b0 = Box(-np.inf, capacity[self._bundles - 1])
+        A = sp.csr_array((np.ones(len(limited)), (rows, limited)), (len(self._bundles), len(arcs)))
         D = incidence(tails, heads, len(nodes), cost.dtype)
-        flows = Blocks(c=_shared(cost), A=A, D=D, b=supply, domain=Box(0.0, _shared(upper)))
+        self._A, self._D, self._supply = A, D, supply
+        linking, b0 = (A, Box(-np.inf, capacity[self._bundles - 1])) if A.nnz else (None, None)
+        flows = Blocks(c=_shared(cost), A=linking, D=D, b=supply, domain=Box(0.0, _shared(upper)))
         self.problem = Problem([flows], b0=b0)
 
     def table(self, solution: Solution) -> Table:
@@ -69,10 +67,12 @@ class CommodityModel(Model):
         if self.status(solution) != Status.PRIMAL_INFEASIBLE:
             return ""
         y0, y = np.asarray(solution.certificate.y0), np.asarray(solution.certificate.y[0])
-        # Potentials matter only up to a constant, so a commodity counts by their spread.
-        weights = heaviest(np.r_[np.ptp(y, axis=1), -y0])
-        commodities = [str(k + 1) for k in weights[weights < len(y)]]
-        bundles = self._bundles[weights[weights >= len(y)] - len(y)]
+        # Each commodity's share of <b, y> - sup <B'y, x>. The proof needs the positive ones only.
+        pull = np.maximum(y @ self._D + y0 @ self._A, 0)
+        bounded = np.where(np.isfinite(self._upper), self._upper, 0)
+        shares = (self._supply * y).sum(axis=1) - (bounded * pull).sum(axis=1)
+        commodities = [str(k + 1) for k in heaviest(shares)]
+        bundles = self._bundles[-y0 > 1e-3 * np.abs(y).max()]
         arcs = self._arcs[np.isin(self._arcs[:, 3], bundles)]
         names = [f"{tail} -> {head} ({self._capacity[p - 1]:g})" for _, tail, head, p in arcs]
         limit = f"the shared capacity of the arcs {listing(names)}" if names else "their own arcs"

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from jaxblock.models.arrays import Array, check_choice, float_type, heaviest, listing, namespace
+from jaxblock.models.arrays import check_choice, float_type, heaviest, listing, namespace
 from jaxblock.models.base import Model, Table
 from jaxblock.problem import Blocks, Problem
 from jaxblock.prox import L1, Box
@@ -21,6 +22,7 @@ from jaxblock.solution import Solution, Status
 
 TABLE_OBJECTIVES = ("l2", "l1")
 TOTAL = "total"
+_Cells = TypeVar("_Cells", np.ndarray, jax.Array)
 
 
 def table_protection(
@@ -107,7 +109,7 @@ class TableModel(Model):
         changes = jnp.concatenate(solution.x).reshape(self._protection.shape)
         inner = changes[tuple(map(slice, self._values.shape))]
         # Summing the cells again makes the margins exact, not just right to the tolerance.
-        return jnp.asarray(with_margins(self._values + inner))
+        return with_margins(inner + self._values)
 
     def table(self, solution: Solution) -> Table:
         """A row per cell, margins included."""
@@ -115,7 +117,8 @@ class TableModel(Model):
         before = with_margins(self._values.astype(float)).flat
         after = np.asarray(self.adjusted(solution)).flat
         cells = zip(names, before, after, strict=True)
-        rows = ((*name, float(old), float(new), float(new - old)) for name, old, new in cells)
+        rows: Iterator[list[str | float]]
+        rows = ([*name, float(old), float(new), float(new - old)] for name, old, new in cells)
         return (*self._labels, "value", "adjusted", "change"), rows
 
     def describe(self) -> str:
@@ -141,7 +144,7 @@ class TableModel(Model):
         return f"({', '.join(names[i] for names, i in where)})"
 
 
-def with_margins(cells: Array) -> Array:
+def with_margins(cells: _Cells) -> _Cells:
     """The table with its sums appended along every axis."""
     xp = namespace(cells)
     for axis in range(cells.ndim):

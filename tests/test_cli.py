@@ -1,0 +1,204 @@
+"""The command line and its pictures."""
+
+import contextlib
+import csv
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from network_samples import FLOW, TNTP, edited, write
+
+import jaxblock as jb
+from jaxblock import cli, plot
+from jaxblock.cli import files, report
+from jaxblock.models import random_grid, random_qp
+from jaxblock.solution import Residuals
+
+
+@pytest.fixture
+def command(capsys):
+    """Run the command line in this process, and give its exit status, output and errors."""
+
+    def run(*words):
+        try:
+            status = cli.main([*map(str, words), "--no-cache"])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    cache = jax.config.jax_enable_compilation_cache
+    yield run
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", cache)
+
+
+def test_solve_prints_json_and_writes_the_flows(command, tmp_path):
+    out = tmp_path / "flows.csv"
+    status, text, _ = command("solve", write(tmp_path, FLOW), "--json", "--output", out)
+    outcome = json.loads(text)
+    assert (status, outcome["status"]) == (0, "solved")
+    assert outcome["objective"] == pytest.approx(25, rel=1e-4)
+    assert outcome["iterations"] > 0 and set(outcome["residuals"]) == set(Residuals._fields)
+    assert set(outcome["seconds"]) == {"read", "compile", "solve"}
+    expected = [[1, 2, 4, 6], [2, 3, 5, 1], [1, 3, 2, 7]]
+    np.testing.assert_allclose(np.loadtxt(out, delimiter=",", skiprows=1), expected, rtol=1e-3)
+
+
+def test_text_gives_seven_digits(command, tmp_path):
+    path = write(tmp_path, edited(FLOW, "1.5", "1.23456789"))
+    status, text, _ = command("solve", path, "--tol", "1e-10")
+    assert status == 0 and "objective   23.93827\n" in text
+
+
+def test_a_limit_exits_with_1_and_gives_advice(command, tmp_path):
+    status, text, _ = command("solve", write(tmp_path, FLOW), "--max-iter", 1, "--json")
+    outcome = json.loads(text)
+    assert (status, outcome["status"]) == (1, "iteration_limit") and outcome["message"]
+
+
+def test_an_infeasible_network_is_explained_and_has_no_output(command, tmp_path):
+    path, out = write(tmp_path, edited(FLOW, "1 3 6", "1 3 15")), tmp_path / "flows.csv"
+    status, text, errors = command("solve", path, "--json", "--output", out)
+    outcome = json.loads(text)
+    assert (status, outcome["status"], outcome["objective"]) == (1, "primal_infeasible", None)
+    assert "1 -> 2 (4)" in outcome["message"] and "from 1 to 3 (15)" in outcome["message"]
+    assert not out.exists() and "not written" in errors
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["--objective", "bpr"], "one of linear, quadratic, kleinrock"),
+        (["--toll-factor", "1"], "toll_factor does not apply"),
+        (["--distance-factor", "1"], "distance_factor does not apply"),
+        (["--relax"], "relax does not apply"),
+        (["--scenarios", "5"], "scenarios does not apply"),
+        (["--seed", "0"], "seed does not apply"),
+        (["--tol", "nan"], "must be a positive number"),
+        (["--max-iter", "1.5"], "must be a whole number"),
+        (["--method", "simplex"], "sgs-admm"),
+        (["--output", "absent/flows.csv"], "cannot write absent/flows.csv"),
+        (["--output", "."], "it is a folder"),
+        (["--output", "net"], "it is the input file"),
+        (["--plot", "picture.doc"], "must end in .png"),
+        (["--plot", "a.png", "--output", "a.png"], "the same file"),
+    ],
+)
+def test_bad_options_exit_with_2_before_solving(command, tmp_path, monkeypatch, words, message):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delattr(cli, "run")
+    status, text, errors = command("solve", write(tmp_path, FLOW), *words)
+    assert (status, text) == (2, "") and message in errors
+
+
+def test_a_bad_file_gets_its_name_line_and_cause(command, tmp_path):
+    path = write(tmp_path, edited(FLOW, "1.5", "x"))
+    message = f"jaxblock: error: {path}, line 4: cost must be a number, not 'x'\n"
+    assert command("solve", path) == (2, "", message)
+
+
+def test_solver_options_and_warnings_get_through(command, tmp_path, monkeypatch):
+    seen = {}
+
+    def interrupted(problem, **options):
+        seen.update(options, dtype=problem.blocks[1].b.dtype)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(cli, "run", interrupted)
+    path = write(tmp_path, edited(TNTP, "\t2.5", "\tinf"))
+    method = list(cli.METHODS)[-1]
+    status, _, errors = command("solve", path, "--method", method, "--time-limit", 2, "--float32")
+    assert (seen["method"], seen["time_limit"]) == (cli.METHODS[method], 2)
+    assert (status, seen["dtype"]) == (130, np.float32)
+    assert errors.startswith("jaxblock: warning: ") and errors.endswith("jaxblock: interrupted\n")
+
+
+def test_a_missing_extra_says_how_to_install_it(command, tmp_path, monkeypatch):
+    monkeypatch.setattr(plot, "find_spec", lambda name: None)
+    status, _, errors = command("demo", "--plot", tmp_path / "demo.png")
+    assert status == 2 and "pip install 'jaxblock[plot]'" in errors
+
+
+def test_csv_keeps_formulas_as_text(tmp_path):
+    files.write_csv(tmp_path / "x.csv", (["@name", "x"], [["=1+1", -2.5], ["007", 1e-20]]))
+    with open(tmp_path / "x.csv") as file:
+        rows = list(csv.reader(file, quoting=csv.QUOTE_NONNUMERIC))
+    assert rows == [["'@name", "x"], ["'=1+1", -2.5], ["007", 1e-20]]
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    def rows():
+        yield [1.0]
+        raise OSError(28, "No space left on device")
+
+    path = write(tmp_path, {"x.csv": "old"})
+    with pytest.raises(ValueError, match="No space"):
+        files.write_csv(path, (["x"], rows()))
+    assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"
+
+
+def test_an_unusable_cache_folder_is_not_fatal(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(write(tmp_path, {"file": "x"})))
+    before = jax.config.jax_compilation_cache_dir
+    files.keep_compiled_programs()
+    assert jax.config.jax_compilation_cache_dir == before
+
+
+def test_progress_is_quiet_only_while_a_solve_is_short(capsys, monkeypatch):
+    for seconds, expected in (60, False), (0, True):
+        monkeypatch.setattr(report, "QUIET_SECONDS", seconds)
+        with report.progress() as show:
+            show(1200, Residuals(1e-3, 2e-3, 0, 0, 0, 0), 1.0)
+        text, errors = capsys.readouterr()
+        assert not text and ("iteration 1,200, largest residual 2.0e-03" in errors) == expected
+
+
+def test_ctrl_c_reports_the_best_point(command, tmp_path, monkeypatch):
+    def press(*_):
+        signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(report, "progress", lambda: contextlib.nullcontext(press))
+    out = tmp_path / "flows.csv"
+    status, text, _ = command("solve", write(tmp_path, FLOW), "--tol", 1e-14, "--output", out)
+    assert status == 1 and "status      interrupted" in text
+    assert len(out.read_text().splitlines()) == 4
+
+
+def test_demo_solves_plots_and_caches_its_programs(tmp_path):
+    env = {name: value for name, value in os.environ.items() if "COMPILATION_CACHE" not in name}
+    child = subprocess.run(
+        [sys.executable, "-m", "jaxblock", "demo", "--seed", "1", "--plot", tmp_path / "demo.svg"],
+        env=env | {"XDG_CACHE_HOME": str(tmp_path)},
+        capture_output=True,
+        text=True,
+    )
+    assert child.returncode == 0 and "status      solved" in child.stdout, child.stderr
+    picture = (tmp_path / "demo.svg").read_text(encoding="utf-8")
+    assert all(title in picture for title in ("Convergence", "Structure", "Link loads"))
+    assert any((tmp_path / "jaxblock").iterdir())
+
+
+def test_structure_shows_linking_rows_above_a_staircase():
+    ax = plot.structure(random_qp(4, 30, 5), Figure().subplots(), blocks=2)
+    filled = ax.images[0].get_array()[..., 3].reshape(3, 4, 3, 30).any(axis=(1, 3))
+    assert filled.tolist() == [[1, 1, 1], [0, 1, 0], [0, 0, 1]]
+    assert ax.get_title() == "Structure (3 of 6 blocks)"
+
+
+def test_a_network_without_coordinates_is_laid_out_by_distance():
+    network = random_grid(6).network
+    xy = plot._layout(network)
+    longest_link = np.hypot(*(xy[network.tails] - xy[network.heads]).T).max()
+    assert longest_link < 0.35 * np.ptp(xy, axis=0).min()
+
+
+def test_convergence_asks_for_a_history(tmp_path):
+    solution = jax.eval_shape(jb.solve, jb.read(write(tmp_path, FLOW)).problem)
+    with pytest.raises(ValueError, match="history="):
+        plot.convergence(solution)
