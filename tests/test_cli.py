@@ -71,6 +71,14 @@ def test_an_infeasible_network_is_explained_and_has_no_output(command, tmp_path)
     assert not out.exists() and "not written" in errors
 
 
+def test_a_pair_without_a_path_is_named_at_once(command, tmp_path):
+    path = write(tmp_path, edited(FLOW, "1 2 1.5 4\n2 3 1 -1", "1 2 1.5 4\n2 3 1 0"))
+    status, text, _ = command("solve", path, "--json")
+    outcome = json.loads(text)
+    assert (status, outcome["status"]) == (1, "primal_infeasible") and outcome["iterations"] < 50
+    assert outcome["message"] == "no path for the demand from 2 to 3 (1)"
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -116,7 +124,8 @@ def test_solver_options_and_warnings_get_through(command, tmp_path, monkeypatch)
     status, _, errors = command("solve", path, "--method", method, "--time-limit", 2, "--float32")
     assert (seen["method"], seen["time_limit"]) == (cli.METHODS[method], 2)
     assert (status, seen["dtype"]) == (130, np.float32)
-    assert errors.startswith("jaxblock: warning: ") and errors.endswith("jaxblock: interrupted\n")
+    warning, last = errors.splitlines()
+    assert warning.startswith(f"jaxblock: warning: {path}") and last == "jaxblock: interrupted"
 
 
 def test_a_missing_extra_says_how_to_install_it(command, tmp_path, monkeypatch):

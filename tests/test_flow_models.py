@@ -60,6 +60,7 @@ def test_an_infinite_time_closes_a_link():
 @pytest.mark.parametrize("stranded", [1.0, 1e-13])
 def test_demand_without_a_path_is_infeasible_and_named(stranded):
     model = traffic([3, 0, stranded])
+    assert model.stranded().tolist() == [2]
     solution = jb.solve(model.problem, tol=1e-9)
     assert model.status(solution) == jb.Status.PRIMAL_INFEASIBLE
     assert model.diagnose(solution) == f"no path for the demand from 20 to 10 ({stranded:g})"

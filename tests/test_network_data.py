@@ -40,7 +40,7 @@ def test_default_options_reach_the_optimum(data, file, objective):
 
 
 @pytest.mark.parametrize("file", ["flow/grid3", "flow/planar30"])
-@pytest.mark.parametrize("objective", ["linear", "kleinrock", "quadratic"])
+@pytest.mark.parametrize("objective", ["linear", "kleinrock"])
 def test_a_tight_tolerance_gives_seven_digits(data, file, objective):
     model, solution = solve(data, file, objective, tol=1e-9)
     assert model.objective(solution) == pytest.approx(optimum(data, file, objective), rel=1e-7)

@@ -17,7 +17,7 @@ from jaxblock.cli import files, report
 from jaxblock.cli.arguments import READER_OPTIONS, parser
 from jaxblock.io import read
 from jaxblock.methods import METHODS
-from jaxblock.models import random_grid
+from jaxblock.models import FlowModel, random_grid
 from jaxblock.session import run
 from jaxblock.solution import Status
 
@@ -55,12 +55,14 @@ def _solve(args: argparse.Namespace) -> int:
     model = random_grid(**options) if args.file is None else read(args.file, **options)
     seconds = {"read": time.perf_counter() - began}
 
+    # A pair without a path settles the status, which steps could take long to prove.
+    settled = isinstance(model, FlowModel) and len(model.stranded()) > 0
     with report.progress() as on_progress:
         solution, times = run(
             model.problem,
             method=METHODS[args.method],
             tol=args.tol,
-            max_iter=args.max_iter,
+            max_iter=1 if settled else args.max_iter,
             warm_start=model.start,
             time_limit=args.time_limit,
             history=_HISTORY if args.plot else 0,

@@ -24,7 +24,8 @@ def namespace(*values: Any) -> ModuleType:
 
 def float_type(*values: Any) -> np.dtype:
     """The floating-point type that JAX's promotion gives these values."""
-    return jnp.result_type(float, *(getattr(value, "dtype", float) for value in values))
+    arrays = [value for value in values if hasattr(value, "dtype")]
+    return jnp.result_type(float, *(jax.dtypes.canonicalize_dtype(a.dtype) for a in arrays))
 
 
 def vector(

@@ -108,19 +108,22 @@ class FlowModel(Model):
         )
         return costs[..., self._block_of, network.destinations]
 
+    def stranded(self) -> np.ndarray:
+        """The indices of the pairs that have demand but no path. It needs no solve."""
+        return self._cut_off(np.asarray(self.capacity) > 0)
+
     def status(self, solution: Solution) -> Status:
         """The solver's status; but demand without a path is infeasible, however small it is."""
-        stranded = self._cut_off(np.asarray(self.capacity) > 0)
-        return Status.PRIMAL_INFEASIBLE if len(stranded) else super().status(solution)
+        return Status.PRIMAL_INFEASIBLE if len(self.stranded()) else super().status(solution)
 
     def diagnose(self, solution: Solution) -> str:
         """The pairs that have no path, or else the links that lack capacity and who needs them."""
-        capacity = np.asarray(self.capacity)
-        is_open = capacity > 0
-        if stranded := self._cut_off(is_open):
-            return f"no path for the demand {listing(stranded)}"
+        if len(stranded := self.stranded()):
+            return f"no path for the demand {self._demands(stranded)}"
         if super().status(solution) != Status.PRIMAL_INFEASIBLE:
             return ""
+        capacity = np.asarray(self.capacity)
+        is_open = capacity > 0
         # The ray's y0 are link lengths at which the demand needs more than all capacity gives.
         lengths = np.asarray(solution.certificate.y0)
         links = heaviest(np.where(is_open & np.isfinite(capacity), lengths, 0.0))
@@ -129,16 +132,17 @@ class FlowModel(Model):
         is_open[links] = False
         return (
             f"too little capacity on the links {listing(names)}, "
-            f"for the demand {listing(self._cut_off(is_open))}"
+            f"for the demand {self._demands(self._cut_off(is_open))}"
         )
 
-    def _cut_off(self, is_open: np.ndarray) -> list[str]:
-        """The pairs with demand that the open links do not join, largest first."""
+    def _cut_off(self, is_open: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(~connected(self.network, is_open) & (np.asarray(self.demand) > 0))
+
+    def _demands(self, pairs: np.ndarray) -> str:
         demand = np.asarray(self.demand)
-        pairs = np.flatnonzero(~connected(self.network, is_open) & (demand > 0))
         pairs = pairs[np.argsort(-demand[pairs], kind="stable")]
         origins, destinations = self._ends(self.network.origins, self.network.destinations)
-        return [f"from {origins[k]} to {destinations[k]} ({demand[k]:g})" for k in pairs]
+        return listing([f"from {origins[k]} to {destinations[k]} ({demand[k]:g})" for k in pairs])
 
     def _ends(self, *positions: np.ndarray) -> list[list[int]]:
         return [self.network.nodes[p].tolist() for p in positions]
