@@ -27,6 +27,8 @@ _FEWER = {
     "qp": {"qpax": 32, "cvxpylayers": 32},
     "grid1": {"mpax": 32, "qpax": 1, "cvxpylayers": 2, "moreau": 32},
 }
+# A gradient needs the right active set, which can take a much tighter solve.
+_GRADIENT_TOLERANCES = (1e-5, 1e-7, 1e-9)
 # A native loop stops after this many seconds.
 _LOOP_SECONDS = 2.0
 
@@ -79,7 +81,7 @@ def _contest(family: str, options: argparse.Namespace, run: records.Run) -> None
 
 
 def _measure(name: str, task: str, lanes: Lanes, options: argparse.Namespace) -> Result:
-    for tol in check.TOLERANCES:
+    for tol in check.TOLERANCES if task == "solve" else _GRADIENT_TOLERANCES:
         if name in LOOPS:
             result = _loop(name, lanes, tol, options)
         else:

@@ -44,10 +44,15 @@ def suboptimality(flat: Flat, x: np.ndarray, y: np.ndarray) -> float:
     With `infeasibility` it proves an optimum that nobody has published.
     """
     slope, pull = flat.c + flat.Q @ x, flat.A.T @ y
-    gap, residual = 0.0, 0.0
+    reduced, q, gap, residual = slope - pull, flat.Q.diagonal(), 0.0, 0.0
+    if np.count_nonzero(q) == flat.Q.nnz:
+        # Where Q is diagonal and positive, the Lagrangian can be minimised exactly.
+        j = q > 0
+        move = np.clip(x[j] - reduced[j] / q[j], flat.lower[j], flat.upper[j]) - x[j]
+        gap, reduced[j] = -move @ (reduced[j] + q[j] * move / 2), 0
     for price, value, low, high, scale in (
         (y, flat.A @ x, flat.low, flat.high, y),
-        (slope - pull, x, flat.lower, flat.upper, abs(slope) + abs(pull)),
+        (reduced, x, flat.lower, flat.upper, abs(slope) + abs(pull)),
     ):
         side = np.where(price > 0, low, high)
         backed = np.isfinite(side)

@@ -43,7 +43,8 @@ def flatten(problem: Problem, constant: float = 0.0) -> Flat:
     """The same variables, rows and costs. Only boxes, and at most one smooth theta, are covered."""
     import jaxblock as jb  # imported late: a native peer's process need not load JAX
 
-    c, Q, A, D, bounds = [], [], [], [], []
+    c: list[np.ndarray] = []
+    Q, A, D, bounds = [], [], [], []
     sides = [_interval(problem.b0, (1, problem.links))]
     theta: dict[str, Any] = {}
     for group, (count, size, rows) in zip(problem.blocks, problem.shapes, strict=True):

@@ -23,6 +23,7 @@ class Subject:
         # A start that the constructor computed cannot be timed alone, so all of building counts.
         eager = vars(self.model).get("start") is not None
         self._building = time.perf_counter() - began if eager else 0.0
+        self._compiling: dict[str, float] = {}
         self._pristine = copy.deepcopy(self.model)
         self.flat = flatten_model(self.model)
         self.optimum = instance.optimum()
@@ -43,7 +44,8 @@ class Subject:
         """The checked result, and its solution."""
         from jaxblock import Status
 
-        compiling = self.solve(method=method, max_iter=1)[1]["compile"]
+        if method not in self._compiling:
+            self._compiling[method] = self.solve(method=method, max_iter=1)[1]["compile"]
         for tol in tolerances:
 
             def once(tol: float = tol) -> tuple[Any, float]:
@@ -57,7 +59,7 @@ class Subject:
                 tight, _ = self.solve(tol=_PROOF / 100, **options)
                 self.optimum = proven_optimum(self.flat, tight)
             result = check.judge(check.measure(self.flat, primal(solution)), self.optimum)
-            result |= {"seconds": seconds, "compile": compiling, "tol": tol}
+            result |= {"seconds": seconds, "compile": self._compiling[method], "tol": tol}
             result |= {"steps": int(solution.iterations), "status": status.name.lower()}
             if status != Status.SOLVED:
                 limited = status in (Status.TIME_LIMIT, Status.ITERATION_LIMIT)

@@ -10,6 +10,7 @@ import sys
 import time
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,9 @@ from bench.solvers import PEERS, installed
 from bench.solvers.native import Run
 from bench.solvers.traffic import Traffic, aequilibrae
 
+# The tolerances that jaxblock tries in turn, to reach a given error in link flows.
+_ROUGH = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6)
+
 
 def main(argv: list[str]) -> None:
     parser = records.parser("peers", __doc__)
@@ -31,15 +35,18 @@ def main(argv: list[str]) -> None:
     add("--limit", type=float, default=60, help="seconds for one solve (%(default)s)")
     add("--short", type=float, default=3, help="seconds for an unlikely peer (%(default)s)")
     add("--no-cap", action="store_true", help="give every peer the full limit")
+    add("--flow-error", type=float, help="traffic: stop at this error in link flows instead")
     add("--plot", type=Path, help="draw the ratios into this PNG file")
     options = parser.parse_args(argv)
     names = records.choose(parser, options.names, everything if options.names else INSTANCES)
+    rough = f" to {options.flow_error:g}" if options.flow_error else ""
+    chosen = {name + rough * ("traffic" in name): everything[name] for name in names}
     if not options.report:
         run = records.Run("peers", options)
-        for name in names:
-            _contest(name, everything[name], options, run)
+        for name, instance in chosen.items():
+            _contest(name, instance, options, run)
     stored, machine = records.latest(options.json, "peers")
-    results = {name: _comparable(stored[name]) for name in names if name in stored}
+    results = {name: _comparable(stored[name]) for name in chosen if name in stored}
     print(ratios.report(results), machine, sep="\n")
     if options.plot:
         ratios.plot(results, options.plot)
@@ -47,12 +54,12 @@ def main(argv: list[str]) -> None:
 
 def _comparable(row: dict[str, Result]) -> dict[str, Result]:
     """Without a stored traffic result that aimed at another error than ours now has."""
-    error = row["jaxblock"].get("flow_error", 0.0)
+    error: Any = row["jaxblock"].get("flow_error", 0.0)
     return {k: v for k, v in row.items() if math.isclose(v.get("goal", error), error, rel_tol=0.1)}
 
 
 def _contest(name: str, instance: Instance, options: argparse.Namespace, run: records.Run) -> None:
-    ours = isolated(_ours, instance, options.limit)
+    ours = isolated(_ours, instance, options.limit, options.flow_error)
     flat, traffic = ours.pop("flat", None), ours.pop("traffic", None)
     run.add(name, "jaxblock", ours)
     if flat is None:
@@ -84,16 +91,25 @@ def _contest(name: str, instance: Instance, options: argparse.Namespace, run: re
             cap = min(cap, 1.1 * result["seconds"] + 0.1)
 
 
-def _ours(instance: Instance, limit: float) -> Result:
+def _ours(instance: Instance, limit: float, goal: float | None) -> Result:
     subject = Subject(instance)
-    result, solution = subject.measure(limit)
     flat = subject.flat
-    result |= {"flat": flat, "optimum": subject.optimum, "shape": flat.A.shape}
-    if flat.kind == "bpr":
+    if flat.kind != "bpr":
+        result = subject.measure(limit)[0]
+    else:
         traffic = Traffic.of(subject.model, instance.path)
-        error = traffic.flow_error(primal(solution)[flat.curved])
+        for tolerances in [check.TOLERANCES] if goal is None else [[tol] for tol in _ROUGH]:
+            result, solution = subject.measure(limit, tolerances=tolerances)
+            error = traffic.flow_error(primal(solution)[flat.curved])
+            if goal is None or result["status"] != "solved":
+                break
+            # At a rough goal, the goal takes the place of the usual accuracy.
+            met = max(error, result["infeasibility"], result["error"]) <= goal
+            result["outcome"] = "ok" if met else "failed"
+            if met:
+                break
         result |= {"traffic": traffic, "flow_error": error}
-    return result
+    return result | {"flat": flat, "optimum": subject.optimum, "shape": flat.A.shape}
 
 
 def _peer(name: str, flat: Flat, optimum: float | None, limit: float) -> Result:

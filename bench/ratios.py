@@ -101,12 +101,12 @@ def plot(results: Results, path: Path) -> None:
     axes = figure.subplots()
     for y, best in enumerate(found.values()):
         value, text = (1.0, "no ratio") if best is None else (best.value, f"{best}  {best.peer}")
-        style = {"hatch": "//" if best and best.bound else "", "edgecolor": "white"}
+        style: Result = {"hatch": "//" if best and best.bound else "", "edgecolor": "white"}
         axes.barh(y, value - 1, left=1, color="tab:blue" if value >= 1 else "tab:red", **style)
         axes.annotate(text, (max(value, 1), y), (4, 0), textcoords="offset points", va="center")
     values = [1.0, *(best.value for best in found.values() if best)]
     axes.set_xscale("log")
-    axes.set(xlim=(min(values) / 2, max(values) * 8), ylim=(len(found) - 0.4, -0.6))
+    axes.set(xlim=(min(values) / 2, max(values) * 20), ylim=(len(found) - 0.4, -0.6))
     axes.set_xlabel("fastest peer's time / jaxblock's time (right of 1: jaxblock is faster)")
     axes.set_yticks(range(len(found)), list(found))
     axes.xaxis.set_major_formatter("{x:g}")

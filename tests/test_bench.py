@@ -77,6 +77,9 @@ def test_only_optimal_multipliers_close_the_gap():
     assert check.suboptimality(flat, x, np.full(4, 2.0)) == 0
     assert check.suboptimality(flat, x, np.full(4, 1.0)) == pytest.approx(0.25)
     assert check.suboptimality(flat, x, np.array([2.0, 2, 4, 1])) > 0.1  # no gap, but infeasible
+    curved = two_routes(**CASES["qp"][0])
+    assert check.suboptimality(curved, x, np.full(4, 3.0)) == 0
+    assert check.suboptimality(curved, x, np.full(4, 2.0)) == pytest.approx(1 / 6.5)
 
 
 @pytest.mark.parametrize(

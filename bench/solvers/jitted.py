@@ -19,7 +19,11 @@ def compiled(function: Callable[..., Any], *args: Any) -> Callable[[], Any]:
 
     args = jax.device_put(args)
     program = jax.jit(function).lower(*args).compile()
-    return lambda: jax.block_until_ready(program(*args))
+
+    def call(keep_alive: object = function) -> Any:  # Moreau's callbacks hold their solver weakly
+        return jax.block_until_ready(program(*args))
+
+    return call
 
 
 def mpax(lanes: Sequence[Flat], tol: float) -> Run:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,7 +23,8 @@ def _highs(solver: str, lanes: Sequence[Flat], tol: float) -> Run:
     lp.row_lower_, lp.row_upper_, lp.offset_ = flat.low, flat.high, flat.constant
     lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = A.indptr, A.indices, A.data
     # No basis is asked for, so the interior point method is spared its crossover.
-    options = {"output_flag": False, "solver": solver, "run_crossover": "off", "kkt_tolerance": tol}
+    options: dict[str, Any] = {"output_flag": False, "solver": solver, "run_crossover": "off"}
+    options["kkt_tolerance"] = tol
 
     def run() -> Iterator[np.ndarray]:
         highs = highspy.Highs()
@@ -111,7 +113,7 @@ def ipopt(lanes: Sequence[Flat], tol: float) -> Run:
         "bound_relax_factor": 0.0,  # a relaxed capacity would let flow cross the pole
     }
     jacobian = ca.Function("jac_g", [x, p], [rows, ca.MX(A)])
-    options = {"ipopt": settings, "print_time": False, "jac_g": jacobian}
+    options: Any = {"ipopt": settings, "print_time": False, "jac_g": jacobian}
     solver = ca.nlpsol("peer", "ipopt", {"x": x, "p": p, "f": cost, "g": rows}, options)
 
     def run() -> Iterator[np.ndarray]:

@@ -41,8 +41,8 @@ class Traffic(NamedTuple):
         bpr = total.theta
         b = bpr.b * (bpr.power + 1)  # the problem holds the integral of the travel time
         arrays = (net.tails, net.heads, net.origins, net.destinations, net.is_zone, model.demand)
-        arrays += (total.c, bpr.free_flow_time, bpr.capacity, b, bpr.power, listed[:, 2])
-        return cls(*map(np.array, arrays))
+        links = (total.c, bpr.free_flow_time, bpr.capacity, b, bpr.power, listed[:, 2])
+        return cls(*map(np.array, arrays + links))
 
     def flow_error(self, flows: np.ndarray) -> float:
         """The relative 2-norm error on links whose time grows: only their flows are unique."""
