@@ -94,6 +94,17 @@ def _any_lane_batched(size: int, batched: list[bool], flags: Array) -> tuple[Arr
     return any_lane(flags.any(axis=0) if batched[0] else flags), False
 
 
+@jax.custom_batching.custom_vmap
+def zero_in_batch(values: Array) -> Array:
+    """`values` itself, but unbatched zeros if it differs between `vmap` lanes."""
+    return values
+
+
+@zero_in_batch.def_vmap
+def _zero_in_batch_batched(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
+    return jnp.zeros(values.shape[1:], values.dtype) if batched[0] else values, False
+
+
 def select(condition: Array, new: T, old: T) -> T:
     """`new` where the scalar condition holds, else `old`, leaf by leaf."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)

@@ -36,6 +36,10 @@ class Context(NamedTuple):
         """Selecting, on the way in and out, keeps a failed lane's NaN from all other lanes."""
         return jax.tree.map(lambda t: jnp.where(self.usable, t, 0), tangents)
 
+    def per_lane(self, values: Any) -> Any:
+        """The values, batched under `vmap` whenever their masked tangents are, as JAX requires."""
+        return jax.tree.map(lambda a: jnp.where(self.usable, a, a), values)
+
     def perturbed(self, std: Standard, change: Standard) -> tuple[Callable[..., Any], Any, Any]:
         """The data that is being differentiated, its tangents, and a way to put it back."""
         leaves, structure = jax.tree.flatten(std)
@@ -56,7 +60,7 @@ class Context(NamedTuple):
 @jax.custom_jvp
 def solution_point(std: Standard, context: Context) -> Point:
     """`context.point`, as a function of the data."""
-    return context.point
+    return context.per_lane(context.point)
 
 
 def _point_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
@@ -87,7 +91,7 @@ def _as_point(std: Standard, at: Unknowns) -> Point:
 @jax.custom_jvp
 def optimal_value(std: Standard, point: Point, context: Context, objective: Array) -> Array:
     """`objective`, as a function of the data. `point` matters only to second derivatives."""
-    return objective
+    return context.per_lane(objective)
 
 
 def _value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:

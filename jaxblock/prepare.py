@@ -13,7 +13,7 @@ from jaxblock.linalg.gram import GramPlan, Policy, gram_factor, plan_gram
 from jaxblock.linalg.layout import Structure, lay_out
 from jaxblock.linalg.matrices import extent
 from jaxblock.linalg.operators import Dense, matmul
-from jaxblock.linalg.quadratic import quadratic_solver
+from jaxblock.linalg.quadratic import Spectral, quadratic_solver
 from jaxblock.linalg.reductions import fold, total
 from jaxblock.problem import Problem
 from jaxblock.prox.sets import Box
@@ -34,6 +34,7 @@ class Plan:
     link: GramPlan
     blocks: tuple[GramPlan | None, ...]
     spectral: tuple[bool, ...] = static()
+    ranges: tuple[bool, ...] = static()
     shapes: tuple[Shape, ...] = static()
     links: int = static()
     dtype: Any = static()
@@ -73,7 +74,8 @@ def plan(problem: Problem, policy: Policy) -> Plan:
     floats = [a for a in jax.tree.leaves(problem) if jnp.issubdtype(jnp.result_type(a), jnp.inexact)]
     dtype = jnp.promote_types(jnp.result_type(float, *floats), jnp.float32)
     laid = replace(problem, blocks=tuple(groups))
-    return Plan(laid, link, tuple(blocks), tuple(spectral), shapes, links, dtype)
+    ranges = tuple(isinstance(b, Box) for b in (problem.b0, *(g.b for g in groups)))
+    return Plan(laid, link, tuple(blocks), tuple(spectral), ranges, shapes, links, dtype)
 
 
 def _general(Q: Any) -> bool:
@@ -102,8 +104,7 @@ def link_factor(layout: GramPlan, std: Standard, weights: Sequence[Array]) -> An
     return gram_factor(layout, *zip(*linked, strict=True)) if linked else None
 
 
-def factorise(plan: Plan, std: Standard) -> Factors:
-    scaling = equilibrate(std)
+def factorise(plan: Plan, std: Standard, scaling: Scaling) -> Factors:
     parts = list(zip(std.parts, scaling.weights, strict=True))
 
     def block_factor(group: int, layout: GramPlan) -> Any:
@@ -127,8 +128,7 @@ def factorise(plan: Plan, std: Standard) -> Factors:
 
 def signature(plan: Plan) -> tuple[Any, ...]:
     """What factors must have in common with a problem to be used for it."""
-    ranges = [isinstance(b, Box) for b in (plan.problem.b0, *(g.b for g in plan.problem.blocks))]
-    return plan.shapes, plan.links, str(plan.dtype), plan.link.kind, plan.spectral, tuple(ranges)
+    return plan.shapes, plan.links, str(plan.dtype), plan.link.kind, plan.spectral, plan.ranges
 
 
 def _cross(part: Part, w: Array) -> Dense | None:
@@ -146,14 +146,61 @@ class Work:
     """What a method is given: the problem and all that was prepared for it. Never in a carry."""
 
     std: Standard
-    link_plan: GramPlan
     factors: Factors
     stick: Yardstick
+    plan: Plan
+    scaling: Scaling  # before any refit
+    first_refit: int = static()
+    refit_gap: int = static()  # the fewest steps between refits, or 0 if there are none
+
+    @property
+    def link_plan(self) -> GramPlan:
+        return self.plan.link
 
 
-def prepare(plan: Plan, std: Standard, factors: Factors | None = None) -> Work:
-    factors = factorise(plan, std) if factors is None else factors
-    return Work(std, plan.link, factors, yardstick(std, factors.scaling))
+def prepare(plan: Plan, std: Standard, factors: Factors | None = None, refit: bool = False) -> Work:
+    """With `refit`, the factors may be placeholders, and the driver computes them."""
+    scaling = equilibrate(std) if factors is None else factors.scaling
+    first, gap = 0, 0
+    if factors is None and refit:
+        shapes = jax.eval_shape(factorise, plan, std, scaling)
+        first, gap = _refit_schedule(plan, std, shapes)
+        if gap:
+            blank = jax.tree.map(lambda a: jnp.ones(a.shape, a.dtype), shapes)
+            factors = replace(blank, scaling=scaling)
+    factors = factorise(plan, std, scaling) if factors is None else factors
+    stick = yardstick(std, scaling)
+    return Work(std, factors, stick, replace(plan, problem=None), scaling, first, gap)
+
+
+def refactorised(work: Work, shifts: Sequence[Array]) -> Work:
+    """The same work with factors for the weights times `exp(shifts)`."""
+    weights = tuple(w * jnp.exp(s) for w, s in zip(work.scaling.weights, shifts, strict=True))
+    scaling = replace(work.scaling, weights=weights)
+    return replace(work, factors=factorise(work.plan, work.std, scaling))
+
+
+def _refit_schedule(plan: Plan, std: Standard, factors: Factors) -> tuple[int, int]:
+    """The step of the first refit and the fewest steps between two, from rough operation counts.
+
+    Refits take at most about a fifth of the work, and short solves have none. Conjugate gradients
+    would lose more than the method gains.
+    """
+    kinds = [layout.kind for layout in (plan.link, *plan.blocks) if layout is not None]
+    iterative = (p.Q is not None and not s for p, s in zip(std.own, plan.spectral, strict=True))
+    if "cg" in kinds or any(iterative):
+        return 0, 0
+    matrices = [M.values for p in std.parts for M in (p.A, p.D) if isinstance(M, Dense)]
+    step = 2e6 + 150 * sum(p.size * p.count for p in std.parts) + 24 * sum(a.size for a in matrices)
+    setup = 10 * step + sum(a.size * a.shape[1] for a in matrices)
+    counts = [1, *(shape.count for shape in std.shapes * 2)]
+    for factor, count in zip((factors.link, *factors.blocks, *factors.quadratic), counts, strict=True):
+        for a in jax.tree.leaves(factor):
+            if a.ndim > 2 and jnp.issubdtype(a.dtype, jnp.floating) and a.shape[-1] > 1:
+                step += a.size * (12 + count / a.shape[0])
+                setup += a.size * (1000 + a.shape[-1] * (50 if isinstance(factor, Spectral) else 10))
+    gap = int(4 * setup / step)
+    return max(gap, int(1.5e9 / step)), gap
 
 
 def data_fault(work: Work) -> tuple[Array, Array]:

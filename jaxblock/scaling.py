@@ -13,11 +13,10 @@ from jax import Array
 
 from jaxblock._tree import any_lane, pytree
 from jaxblock.linalg.operators import sum_blocks
-from jaxblock.linalg.reductions import fold, largest, total
+from jaxblock.linalg.reductions import fold, largest
 from jaxblock.standard import Part, Rows, Standard, map_rows
 
 _GEOMETRIC_PASSES = 50
-_NORM_PASSES = 10
 
 Columns = tuple[Array, ...]
 
@@ -38,6 +37,8 @@ def equilibrate(std: Standard) -> Scaling:
     """Even out the logarithms of the entries, then the norms of the rows and columns.
 
     The first stage undoes any choice of units; the second keeps tiny entries from counting much.
+    It is done once, because repeating it drives the weights apart without limit on most sparse
+    patterns.
     """
     squares = std.map(lambda M: M.map(jnp.square))
 
@@ -46,16 +47,9 @@ def equilibrate(std: Standard) -> Scaling:
 
     def even_norms(logs: Columns) -> Columns:
         inverse = jax.tree.map(jnp.reciprocal, row_squares(tuple(map(jnp.exp, logs))))
-        sums = _column_sums(squares, inverse)
-        new = tuple(-jnp.log(jnp.where(s > 0, s, 1)) for s in sums)
-        # Only ratios matter, and the level would otherwise drift with the matrix's aspect.
-        drifts = (jnp.where(s > 0, a - b, 0) for s, a, b in zip(sums, new, logs, strict=True))
-        drift, used = fold(std.dtype, total(drifts), total(s > 0 for s in sums))
-        level = drift / jnp.maximum(used, 1)
-        return tuple(jnp.where(s > 0, a - level, 0) for s, a in zip(sums, new, strict=True))
+        return tuple(1 / jnp.where(s > 0, s, 1) for s in _column_sums(squares, inverse))
 
-    logs = _iterate(even_norms, _geometric(std), _NORM_PASSES, 0.2)
-    own = tuple(_unconstrained(p, jnp.exp(log)) for p, log in zip(std.own, logs, strict=True))
+    own = tuple(map(_unconstrained, std.own, even_norms(_geometric(std))))
     rows = row_squares(own)
     slacks = tuple(_slack_weights(s, std.slack_rows(s, rows)) for s in std.slacks)
     return Scaling(own + slacks, jax.tree.map(jnp.sqrt, rows))

@@ -25,12 +25,15 @@ _STRETCH_SECONDS = 0.25
 
 @functools.partial(jax.jit, static_argnames=("method", "history"))
 def _start(layout: Plan, warm_start: Any, method: Method, history: int) -> tuple[Any, ...]:
-    work = prepare(layout, layout.standard())
+    work = prepare(layout, layout.standard(), refit=method.refits)
     extra = method.precompute(work)
     return work, extra, driver.start(method, work, extra, *starting_point(work, warm_start), history)
 
 
-_run = jax.jit(driver.run, static_argnames="method", donate_argnames="progress")
+@functools.partial(jax.jit, static_argnames="method", donate_argnames="progress")
+def _run(method: Method, work: Work, extra: Any, progress: Any, limits: Any, pause: Any) -> Any:
+    work, progress = driver.run(method, work, extra, progress, limits, pause)
+    return work.factors if work.refit_gap else None, progress
 
 
 @jax.jit
@@ -96,7 +99,8 @@ def run(
         checks, stretch, stopped = 0, 1, None
         while stopped is None:
             checks, before = checks + stretch, elapsed()
-            progress = advance(work, extra, progress, limits, np.int32(checks))
+            factors, progress = advance(work, extra, progress, limits, np.int32(checks))
+            work = replace(work, factors=factors or work.factors)
             if int(progress.status) != driver.RUNNING:
                 break
             if on_progress is not None:

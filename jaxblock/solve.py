@@ -149,10 +149,10 @@ def _solve(
 ) -> Solution:
     std = layout.standard(None if smoothing is None else jnp.asarray(smoothing, layout.dtype))
     fixed, factors, limits, warm_start = jax.lax.stop_gradient((std, factors, limits, warm_start))
-    work = prepare(layout, fixed, factors)
+    work = prepare(layout, fixed, factors, method.refits)
     extra = method.precompute(work)
     progress = driver.start(method, work, extra, *starting_point(work, warm_start), history)
-    progress = driver.run(method, work, extra, progress, limits, verbose=verbose)
+    work, progress = driver.run(method, work, extra, progress, limits, verbose=verbose)
 
     best, status = progress.best, progress.status
     context = implicit.Context(
@@ -171,7 +171,8 @@ def _solve(
 
 @jax.jit
 def _factorize(layout: Plan) -> Factors:
-    return factorise(layout, jax.lax.stop_gradient(layout.standard()))
+    std = jax.lax.stop_gradient(layout.standard())
+    return factorise(layout, std, equilibrate(std))
 
 
 @jax.jit

@@ -46,6 +46,18 @@ class Method(Policy):
         """
         raise NotImplementedError
 
+    @property
+    def refits(self) -> bool:
+        """Whether the method may ask for new factors, through `stale` and `refactorise`."""
+        return False
+
+    def stale(self, state: Any) -> Array:
+        """Whether to call `refactorise` now: true at the start, and never batched."""
+        raise NotImplementedError
+
+    def refactorise(self, work: Work, state: Any) -> tuple[Work, Any]:
+        raise NotImplementedError
+
     def step_sizes(self, state: Any) -> Any:
         """The `StepSizes` that suit the problem, for warm starts and derivatives, if known."""
         return None

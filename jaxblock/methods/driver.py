@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock import certificates
-from jaxblock._tree import any_lane, select, update_if
+from jaxblock._tree import any_lane, replace, select, update_if
 from jaxblock.kkt import evaluate
 from jaxblock.methods.base import Method
-from jaxblock.prepare import Work, data_fault
+from jaxblock.prepare import Factors, Work, data_fault
 from jaxblock.solution import History, Residuals, Status
 from jaxblock.standard import Point, Rows
 
@@ -78,17 +78,39 @@ def run(
     limits: Limits,
     pause: Array | None = None,
     verbose: bool = False,
-) -> Progress:
+) -> tuple[Work, Progress]:
     """Iterate until every lane has a status, or until `pause` checks have been made in all."""
 
     def unfinished(progress: Progress) -> Array:
         running = any_lane(progress.status == RUNNING)
         return running if pause is None else running & (progress.checks < pause)
 
-    def turn(progress: Progress) -> Progress:
-        return _turn(method, work, extra, limits, progress, verbose)
+    def iterate(work: Work, progress: Progress) -> Progress:
+        return jax.lax.while_loop(
+            lambda p: unfinished(p) & ~method.stale(p.state) if work.refit_gap else unfinished(p),
+            lambda p: _turn(method, work, extra, limits, p, verbose),
+            progress,
+        )
 
-    return jax.lax.while_loop(unfinished, turn, progress)
+    if not work.refit_gap:
+        return work, iterate(work, progress)
+
+    # The first factorisation is in this loop too, so that its code is compiled only once.
+    def refit(factors: Factors, progress: Progress) -> tuple[Factors, Progress]:
+        new, state = method.refactorise(replace(work, factors=factors), progress.state)
+        sound = new.factors.convex | (progress.status != RUNNING) | (progress.checks > 0)
+        status = jnp.where(sound, progress.status, jnp.int32(Status.INVALID_DATA))
+        return new.factors, progress._replace(state=state, status=status)
+
+    def stage(carry: tuple[Factors, Progress]) -> tuple[Factors, Progress]:
+        if pause is None:
+            factors, progress = refit(*carry)
+        else:
+            factors, progress = jax.lax.cond(method.stale(carry[1].state), refit, lambda *c: c, *carry)
+        return factors, iterate(replace(work, factors=factors), progress)
+
+    factors, progress = jax.lax.while_loop(lambda c: unfinished(c[1]), stage, (work.factors, progress))
+    return replace(work, factors=factors), progress
 
 
 def _turn(

@@ -1,6 +1,6 @@
 """Step sizes, and the symmetric Gauss-Seidel sweep over the rows in their metric.
 
-A part's step is `tau = weights * t`. The weights are fixed, and are inside the factors. `t` is
+A part's step is `tau = weights * t`. The weights are inside the factors. `t` is
 sigma times a factor per block, which a shared factor absorbs as a division. Only the linking Gram
 matrix depends on those factors, so they adapt only where it is diagonal or a consensus.
 """
@@ -18,10 +18,15 @@ from jaxblock.standard import Part, Rows
 
 
 class StepSizes(NamedTuple):
-    """`relative` has an entry per group: `(1, 1)`, `(1, N)`, or `(n, N)` if nothing ties entries."""
+    """What a solve has learned about its step sizes.
+
+    `relative` has an entry per group: `(1, 1)`, `(1, N)`, or `(n, N)` if nothing ties entries.
+    `shifts` has one per part: what refits have added to the logarithms of the weights.
+    """
 
     sigma: Array
     relative: tuple[Array, ...]
+    shifts: tuple[Array, ...] = ()
 
 
 def initial_steps(work: Work) -> StepSizes:
@@ -34,7 +39,8 @@ def initial_steps(work: Work) -> StepSizes:
         return jnp.ones(shape, std.dtype)
 
     leaders = [*std.own, *(slack for slack in std.slacks if slack.D is None)]
-    return StepSizes(work.stick.size / work.stick.cost, tuple(map(relative, leaders)))
+    shifts = tuple(map(jnp.zeros_like, work.factors.scaling.weights))
+    return StepSizes(work.stick.size / work.stick.cost, tuple(map(relative, leaders)), shifts)
 
 
 @pytree

@@ -7,18 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxblock._tree import update_if
-from jaxblock.linalg.reductions import fold, reduce, total
+from jaxblock._tree import select, update_if, zero_in_batch
+from jaxblock.linalg.reductions import fold, total
+from jaxblock.methods import adapt
+from jaxblock.methods.adapt import K
 from jaxblock.methods.base import Method
 from jaxblock.methods.metric import Metric, StepSizes, Sweep, initial_steps, metric
 from jaxblock.methods.sgs_step import Iterate, dual_step, primal_step, prox_input, pull, reflect, step
-from jaxblock.prepare import Work
+from jaxblock.prepare import Work, refactorised
 from jaxblock.prox.smooth import SmoothFunction
 from jaxblock.standard import Point
 
-import os, json
-K = dict(newton=2, sm=0.5, rel=0.3, fl=0.01, cl=100.0, art=0.2, s0=1.0, suf=0.2, nec=0.6, first=0.5, rho=2.0, ga=1.0, bias=1.0)
-K.update(json.loads(os.environ.get("K", "{}")))
+# The metric is fixed from here on, as the proof of convergence needs.
+_LAST_REFIT = 10**6
 
 
 class _State(NamedTuple):
@@ -29,6 +30,9 @@ class _State(NamedTuple):
     epoch: Array  # steps since the last restart
     first_merit: Array
     last_merit: Array
+    fitted: Iterate  # the iterate at the last refit
+    next_refit: Array
+    stale: Array  # whether the factors lag behind the shifts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +44,15 @@ class SGSADMM(Method):
         factor_memory: the bytes that one system's factors may take under "auto".
         mixed_precision: store large factors in float32. This changes no answer.
         check_every: the steps between tests of optimality and restarts.
+        refit: let a long solve adapt the step of each variable and factorise again, a few times.
+            Never done under `vmap`, nor with factors that the caller gave.
     """
+
+    refit: bool = True
+
+    @property
+    def refits(self) -> bool:
+        return self.refit
 
     def init(self, work: Work, extra: Any, start: Point, steps: Any) -> _State:
         std, absent = work.std, (None,) * len(work.std.slacks)
@@ -49,8 +61,12 @@ class SGSADMM(Method):
         z = Iterate(std.with_slacks(start.x), start.y, Qw + absent, s + absent)
         never = jnp.asarray(jnp.inf, std.dtype)
         sizes = initial_steps(work)
-        sizes = _bounded(work, sizes._replace(sigma=sizes.sigma * K["s0"]) if steps is None else steps)
-        return _State(z, z, _guess(work, z.x), metric(work, sizes), jnp.int32(0), never, never)
+        sizes = sizes._replace(sigma=sizes.sigma * K["s0"])
+        if steps is not None:
+            usable = [jnp.where(jnp.isfinite(s) & (work.refit_gap > 0), s, 0) for s in steps.shifts]
+            sizes = adapt.bounded(work, steps._replace(shifts=tuple(map(zero_in_batch, usable))))
+        counters = jnp.int32(0), never, never, z, jnp.int32(work.first_refit * K["rf"]), jnp.ones((), bool)
+        return _State(z, z, _guess(work, z.x), metric(work, sizes), *counters)
 
     def advance(
         self, work: Work, extra: Any, state: _State, done: Array, budget: Array
@@ -91,20 +107,38 @@ class SGSADMM(Method):
             | ((merit <= K["nec"] * first) & (merit > state.last_merit))
             | (epoch >= K["art"] * (done + self.check_every))
         )
+        done, steps = done + self.check_every, state.metric.steps
         adapted = update_if(
-            restart, lambda: metric(work, _adapt(work, sweep, state, new, done)), state.metric
+            restart,
+            lambda: metric(work, adapt.rebalanced(work, sweep, steps, _move(state.anchor, new))),
+            state.metric,
         )
-        going = carried(last, reflect(z, new))
-        after = _State(
-            jax.tree.map(lambda a, b: jnp.where(restart, a, b), new, going),
-            jax.tree.map(lambda a, b: jnp.where(restart, a, b), new, state.anchor),
-            _guess(work, new.x),
-            adapted,
-            jnp.where(restart, 0, epoch),
-            jnp.where(restart, merit, first),
-            merit,
+        after = state._replace(
+            z=select(restart, new, carried(last, reflect(z, new))),
+            anchor=select(restart, new, state.anchor),
+            guess=_guess(work, new.x),
+            metric=adapted,
+            epoch=jnp.where(restart, 0, epoch),
+            first_merit=jnp.where(restart, merit, first),
+            last_merit=merit,
+            stale=zero_in_batch(restart & (done >= state.next_refit) & (done < _LAST_REFIT)),
         )
+        if work.refit_gap:
+            later = jnp.maximum((done * K["rg"]).astype(jnp.int32), done + work.refit_gap)
+            after = after._replace(next_refit=jnp.where(after.stale, later, state.next_refit))
         return after, _candidate(sweep, z, new)
+
+    def stale(self, state: _State) -> Array:
+        return state.stale
+
+    def refactorise(self, work: Work, state: _State) -> tuple[Work, _State]:
+        # Before the first step nothing has moved, and the shifts stay as they are.
+        steps, move = state.metric.steps, _move(state.fitted, state.anchor)
+        shifts = adapt.refitted(Sweep(work, state.metric), steps, move)
+        steps = steps._replace(shifts=tuple(map(zero_in_batch, shifts)))
+        work = refactorised(work, steps.shifts)
+        fresh = jnp.zeros((), bool)
+        return work, state._replace(metric=metric(work, steps), fitted=state.anchor, stale=fresh)
 
     def step_sizes(self, state: _State) -> StepSizes:
         return state.metric.steps
@@ -126,59 +160,15 @@ def _candidate(sweep: Sweep, z: Iterate, new: Iterate) -> Point:
     return Point(new.x[: len(own)], new.y, tuple(cones), tuple(thetas), new.Qw[: len(own)])
 
 
-def _sweep_term(sweep: Sweep, move: Iterate) -> Array:
-    """The square of a move in the sweep's semi-proximal term."""
-    v = sweep.coupling(move.y.blocks)
-    return v * sweep.solve_link(v)
+def _move(old: Iterate, new: Iterate) -> Iterate:
+    return jax.tree.map(jnp.subtract, new, old)
 
 
 def _merit(sweep: Sweep, z: Iterate, new: Iterate) -> Array:
     """The length of the step in the seminorm, as a sum of squares so that nothing cancels."""
-    move = jax.tree.map(jnp.subtract, new, z)
+    move = _move(z, new)
     squares = [
         jnp.square(dx + tau * pull(sweep.std, k, move)) / tau
         for k, (dx, tau) in enumerate(zip(move.x, sweep.tau, strict=True))
     ]
-    return jnp.sqrt(fold(sweep.std.dtype, total([*squares, _sweep_term(sweep, move)]))[0])
-
-
-def _adapt(work: Work, sweep: Sweep, state: _State, new: Iterate, done) -> StepSizes:
-    """Move the step sizes towards those that make the epoch's primal and dual moves equal."""
-    steps, move = state.metric.steps, jax.tree.map(jnp.subtract, new, state.anchor)
-    primal: list[Any] = [0] * len(steps.relative)
-    dual: list[Any] = [0] * len(steps.relative)
-    for k, (part, tau) in enumerate(zip(work.std.parts, sweep.tau, strict=True)):
-        tied = tuple(i for i, size in enumerate(steps.relative[part.group].shape) if size == 1)
-        dz = part.full(pull(work.std, k, move))
-        squares = [jnp.square(move.x[k]) / tau, jnp.square(dz) * tau]
-        p, d = (jnp.expand_dims(a, tied) for a in reduce([jax.lax.add] * 2, squares, tied))
-        primal[part.group] += p
-        dual[part.group] += d
-    *sums, extra = fold(
-        work.std.dtype, *(total([a]) for a in (*primal, *dual, _sweep_term(sweep, move)))
-    )
-    primal_sums, dual_sums = sums[: len(primal)], sums[len(primal) :]
-    all_primal, all_dual = sum(primal_sums), sum(dual_sums) + extra
-
-    def relative(old: Array, p: Array, d: Array, p_sum: Array, d_sum: Array) -> Array:
-        p, d = p / all_primal, d / all_dual
-        quiet = K["fl"] * (p_sum / all_primal + d_sum / all_dual) / p.size
-        return old * _ratio(p + quiet, d + quiet) ** (K["rel"] / 2)
-
-    sigma = steps.sigma * _ratio(all_primal * K["bias"], all_dual) ** (jnp.where(done == 0, K["first"], K["sm"]) / 2)
-    if not work.link_plan.cheap:
-        return _bounded(work, StepSizes(sigma, steps.relative))
-    return _bounded(work, StepSizes(sigma, tuple(map(relative, steps.relative, primal, dual, primal_sums, dual_sums))))
-
-
-def _ratio(a: Array, b: Array) -> Array:
-    return jnp.clip(jnp.where(jnp.isnan(a / b), 1, a / b), 1e-6, 1e6)
-
-
-def _bounded(work: Work, steps: StepSizes) -> StepSizes:
-    """Step sizes kept within a range of the initial ones, which convergence needs."""
-    centre = initial_steps(work).sigma
-    span = float(jnp.finfo(centre.dtype).eps) ** -0.6
-    sigma = centre * jnp.clip(jnp.nan_to_num(steps.sigma / centre, nan=1), 1 / span, span)
-    relative = (jnp.clip(jnp.nan_to_num(r, nan=1), 1 / K["cl"], K["cl"]) for r in steps.relative)
-    return StepSizes(sigma, tuple(relative))
+    return jnp.sqrt(fold(sweep.std.dtype, total([*squares, adapt.sweep_term(sweep, move)]))[0])

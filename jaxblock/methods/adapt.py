@@ -1,0 +1,100 @@
+"""How the default method tunes its step sizes, on three time scales.
+
+All three follow one rule: a step size is right when the primal and the dual variables move equally
+far in its norm. At each restart that rule moves sigma and the factor of each block, which costs
+nothing. A few times in a long solve it also moves the weight of each variable, a *refit*, after
+which the factors are computed again.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxblock.linalg.reductions import fold, reduce, total
+from jaxblock.methods.metric import StepSizes, Sweep, initial_steps
+from jaxblock.methods.sgs_step import Iterate, pull
+from jaxblock.prepare import Work
+
+import os, json
+K = dict(newton=2, sm=0.5, rel=0.3, fl=0.01, cl=100.0, art=0.2, s0=1.0, suf=0.2, nec=0.6, first=0.5, ga=1.0, bias=1.0, rp=0.5, rfl=0.01, rcl=1e3, rg=1.5, rf=1.0)
+K.update(json.loads(os.environ.get("K", "{}")))
+
+
+def sweep_term(sweep: Sweep, move: Iterate) -> Array:
+    """The square of a move in the sweep's semi-proximal term, row by row."""
+    v = sweep.coupling(move.y.blocks)
+    return v * sweep.solve_link(v)
+
+
+def _squares(sweep: Sweep, move: Iterate, k: int, shape: tuple[int, ...]) -> list[Array]:
+    """The squared primal and dual moves of part k, summed down to `shape`."""
+    std, tau = sweep.std, sweep.tau[k]
+    squares = [jnp.square(move.x[k]) / tau, jnp.square(std.parts[k].full(pull(std, k, move))) * tau]
+    tied = tuple(axis for axis, size in enumerate(shape) if size == 1)
+    return [jnp.expand_dims(a, tied) for a in reduce([jax.lax.add] * 2, squares, tied)]
+
+
+def _log_ratio(primal: Array, dual: Array) -> Array:
+    """The logarithm of the factor that would make two moves equal, given their squares."""
+    ratio = primal / dual
+    return jnp.log(jnp.clip(jnp.where(jnp.isnan(ratio), 1, ratio), 1e-6, 1e6)) / 2
+
+
+def _imbalances(moves: list[list[Array]], dtype: Any, quiet: float) -> tuple[list[Array], Any]:
+    """Each entry's `_log_ratio`, relative to that of the whole; and the whole's squared moves.
+
+    An entry that moved much less than the share `quiet` of its neighbours' average says little.
+    """
+    sums = jnp.array(fold(dtype, *(total([a]) for pair in moves for a in pair))).reshape(-1, 2)
+    whole = sums.sum(axis=0)
+    floors = quiet * (sums / whole).sum(axis=1)
+    logs = [
+        _log_ratio(p / whole[0] + floors[k] / p.size, d / whole[1] + floors[k] / p.size)
+        for k, (p, d) in enumerate(moves)
+    ]
+    return logs, whole
+
+
+def rebalanced(work: Work, sweep: Sweep, steps: StepSizes, move: Iterate) -> StepSizes:
+    """sigma and the block factors, part of the way to those that balance an epoch's move."""
+    moves: list[Any] = [None] * len(steps.relative)
+    for k, part in enumerate(work.std.parts):
+        own, other = _squares(sweep, move, k, steps.relative[part.group].shape), moves[part.group]
+        moves[part.group] = own if other is None else jax.tree.map(jnp.add, own, other)
+    logs, (primal, dual) = _imbalances(moves, work.std.dtype, K["fl"])
+    dual += fold(work.std.dtype, total([sweep_term(sweep, move)]))[0]
+    steps = steps._replace(sigma=steps.sigma * jnp.exp(K["sm"] * _log_ratio(primal * K["bias"], dual)))
+    if work.link_plan.cheap:
+        pairs = zip(steps.relative, logs, strict=True)
+        steps = steps._replace(relative=tuple(r * jnp.exp(K["rel"] * log) for r, log in pairs))
+    return bounded(work, steps)
+
+
+def bounded(work: Work, steps: StepSizes) -> StepSizes:
+    """Step sizes kept within a range of the initial ones, which convergence needs."""
+
+    def within(ratio: Array, span: float) -> Array:
+        return jnp.clip(jnp.where(jnp.isnan(ratio), 1, ratio), 1 / span, span)
+
+    centre = initial_steps(work).sigma
+    sigma = centre * within(steps.sigma / centre, float(jnp.finfo(centre.dtype).eps) ** -0.6)
+    return steps._replace(sigma=sigma, relative=tuple(within(r, K["cl"]) for r in steps.relative))
+
+
+def refitted(sweep: Sweep, steps: StepSizes, move: Iterate) -> tuple[Array, ...]:
+    """The shifts of the log weights, part of the way to those that balance a long move."""
+    std = sweep.std
+    moves = [
+        [part.pool(a) for a in _squares(sweep, move, k, shift.shape)]
+        for k, (part, shift) in enumerate(zip(std.parts, steps.shifts, strict=True))
+    ]
+    # Weights far apart make the Gram matrices ill conditioned.
+    span = jnp.log(K["rcl"] if jnp.finfo(std.dtype).bits == 64 else 10).astype(std.dtype)
+    pairs = zip(std.parts, steps.shifts, _imbalances(moves, std.dtype, K["rfl"])[0], strict=True)
+    return tuple(
+        # An entry with a factor of its own is already tuned at every restart.
+        shift if steps.relative[part.group].shape[0] > 1 else jnp.clip(shift + K["rp"] * log, -span, span)
+        for part, shift, log in pairs
+    )
