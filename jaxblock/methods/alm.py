@@ -67,6 +67,7 @@ class _Primal(Penalised):
 
     check_every: int = 5
     _waits: ClassVar[bool] = False
+    _stiffness: ClassVar[float] = 1.0  # sigma over the one that balances x and y0
 
     def precompute(self, work: Work) -> _Constants:
         raise NotImplementedError
@@ -105,12 +106,14 @@ class _Primal(Penalised):
 
     def init(self, work: Work, extra: _Constants, start: Point, steps: Any) -> _State:
         std, zero = work.std, jnp.int32(0)
-        sigma = jnp.asarray(_typical(work) if self.sigma is None else self.sigma, std.dtype)
+        first = self._stiffness * _typical(work) if self.sigma is None else self.sigma
+        sigma = jnp.asarray(first, std.dtype)
         x, y0, sub = std.with_slacks(start.x), start.y.link, self._curved(work, extra, sigma)
         padded = (*x, jnp.zeros_like(y0))[: len(sub.parts)]
         s = start.s + (None,) * len(sub.slacks)
         solved = subproblem.begin(sub, padded, start.y, s)
-        now = _Round(x, x, jnp.ones_like(sigma), y0, y0, solved, _summable(work, zero), zero, zero)
+        epsilon = _SUBPROBLEM_SHARE * _gradient_size(work)
+        now = _Round(x, x, jnp.ones_like(sigma), y0, y0, solved, epsilon, zero, zero)
         return now, self._penalty(work, extra, sigma, now)
 
     def advance(
@@ -154,7 +157,7 @@ class _Primal(Penalised):
         """Towards the sigma at which `x` and `y0` moved equally far in this window."""
         dual = (jnp.square(now.y0 - old.y0) / extra.majorant.rows).sum()
         primal = extra.majorant.square(jax.tree.map(jnp.subtract, now.x, old.x))
-        sigma = balanced(old.sigma, dual, primal, _typical(work))
+        sigma = balanced(old.sigma, self._stiffness**2 * dual, primal, _typical(work))
         Qw = subproblem.curvature_at(self._curved(work, extra, sigma), now.solved.x)
         solved = now.solved._replace(at=now.solved.at._replace(Qw=Qw))
         return now._replace(solved=solved), self._penalty(work, extra, sigma, now)
@@ -179,7 +182,7 @@ def _rounding(work: Work) -> Array:
 
 def _summable(work: Work, k: Array) -> Array:
     """The ceiling on the paper's `epsilon_k`."""
-    return _gradient_size(work) * (1 + k.astype(work.std.dtype)) ** -1.1
+    return 100 * _gradient_size(work) * (1 + k.astype(work.std.dtype)) ** -1.1
 
 
 def _candidate(std: Standard, now: _Round) -> Point:
@@ -207,6 +210,8 @@ class ALM(_Primal):
     """
 
     check_every: int = 1
+    # With no proximal term to hold x back, a larger sigma only makes y0 converge faster.
+    _stiffness: ClassVar[float] = 10.0
 
     def precompute(self, work: Work) -> _Constants:
         # The majorant only measures movement here.

@@ -162,7 +162,9 @@ def _step(sweep: Sweep, state: Solved) -> Solved:
             squares[k] += _column_sums(jnp.square(primal.blocks[k] / norms.blocks[k] / t))
     errors = _per_block(std, squares)
     if len(primal.link):
-        errors = (errors[0] + jnp.square(primal.link / norms.link / sweep.sigma).sum(),)
+        # The step in y0 multiplies an error in these rows by the penalty.
+        gain = jnp.maximum(std.parts[-1].q * norms.link, 1 / (sweep.sigma * norms.link))
+        errors = (errors[0] + jnp.square(gain * primal.link).sum(),)
     relaxed = jax.tree.map(lambda old, new: old + _RELAXATION * (new - old), at, new)
     return Solved(relaxed, new.x, new.y, tuple(normals), new.s, errors, state.pace)
 
