@@ -93,7 +93,7 @@ class Solver(ConicSolver):
         solver_cache: dict | None = None,
     ) -> dict:
         given = {key: value for key, value in solver_opts.items() if key != "use_quad_obj"}
-        options = {"tol": _DEFAULT_TOL} | self._options | _checked(given)
+        options: dict[str, Any] = {"tol": _DEFAULT_TOL} | self._options | _checked(given)
         cache = {} if solver_cache is None else solver_cache
         with jax.enable_x64(True):
             began = time.perf_counter()

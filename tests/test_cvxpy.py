@@ -58,7 +58,7 @@ def blocks_with_cones():
 
 def test_cones_on_variables_become_domains_and_blocks_are_found(translation_only):
     problem, reference = blocks_with_cones(), blocks_with_cones()
-    value = reference.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    value = reference.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10)
     assert problem.solve(Solver()) == pytest.approx(value)
     assert problem.solution.opt_val == pytest.approx(value)
     assert (

@@ -41,7 +41,6 @@ class TwoStage(Model):
         original, copies = consensus(count, self._size, self._width)
         first = Blocks(c=c, A=original, D=A, b=b, domain=Box(*bounds))
         cost = _side_by_side(np.zeros(len(c), c.dtype), probabilities[:, None] * q)
-        # The copies repeat the first stage's bounds: redundant, but it keeps the iterates close.
         domain = Box(*map(_side_by_side, bounds, recourse_bounds))
         self.problem = Problem([first, Blocks(c=cost, A=copies, D=D, b=h, domain=domain)], b0=0.0)
 
