@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 from interior import interior_solve
@@ -67,6 +69,16 @@ def test_statuses_are_those_of_the_primal_of_sdpa(tmp_path, text, status):
 def test_faults_are_named(tmp_path, old, new, message):
     with pytest.raises(FormatError, match=message):
         load(tmp_path, SDPA.replace(old, new))
+
+
+def test_memory_does_not_grow_with_blocks_times_variables(tmp_path):
+    n = 3000
+    entries = "".join(f"{k} {k} 1 1 1\n" for k in range(1, n + 1))
+    tracemalloc.start()
+    load(tmp_path, f"{n}\n{n}\n{'2 ' * n}\n{'1 ' * n}\n{entries}")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 4 * n * n
 
 
 def test_a_cut_in_the_last_number_is_not_silent(tmp_path):

@@ -83,8 +83,10 @@ def stack_entries(
     if len(values) > _DENSE * count * m * n:
         return shared(_scatter(values, (block, rows, columns), shape))
     if count * len(places) > 2 * len(values) and namespace(values) is np:
-        tall = sp.csr_array((values, (block * m + rows, columns)), (count * m, n))
-        return [tall[k * m : (k + 1) * m] for k in range(count)]
+        # Coordinates, since a row pointer per block would take memory for every linking row.
+        ends = np.cumsum(np.bincount(block, minlength=count))
+        owned = np.split(np.argsort(block, kind="stable"), ends[:-1])
+        return [sp.coo_array((values[k], (rows[k], columns[k])), (m, n)) for k in owned]
     table = shared(_scatter(values, (block, place), (count, len(places))))
     return SparseStack(*np.divmod(places, n), table, (m, n))
 
