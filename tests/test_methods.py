@@ -266,6 +266,13 @@ def test_quadratic_grid1(data, method):
     np.testing.assert_allclose(solution.objective, 918000.4, rtol=1e-5)
 
 
+@slow
+def test_alm_on_a_linear_program(data):
+    solution = jb.solve(jb.read(data / "flow/grid1").problem, method="alm", max_iter=1000)
+    assert solution.status == jb.Status.SOLVED
+    np.testing.assert_allclose(solution.objective, 827319.0, rtol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("method",), cases([(m,) for m in OTHERS], [("sgs-admm-classic",), ("alm-iapg",)])
 )

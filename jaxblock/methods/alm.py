@@ -96,6 +96,10 @@ class _Primal(Penalised):
         """How much of the majorant a subproblem carries."""
         return 1.0
 
+    def _unsettled(self, M: Majorant, sigma: Array, change: Vectors) -> Array:
+        """How far the proximal term keeps the subproblems' answer from minimising `L`."""
+        return sigma * jnp.sqrt(jnp.abs(M.square(change)))
+
     def _move(self, M: Majorant, now: _Round, answer: Vectors) -> _Round:
         """The new `x` and centre, from the subproblems' answer."""
         return now._replace(x=answer, centre=answer)
@@ -138,7 +142,7 @@ class _Primal(Penalised):
         estimate = now.y0 + self.tau * sigma * M.rows * violation  # step 2
         infeasible = sigma * jnp.sqrt((M.rows * jnp.square(violation)).sum())
         change = jax.tree.map(jnp.subtract, answer, now.centre)
-        unsettled = sigma * jnp.sqrt(jnp.abs(M.square(change)))
+        unsettled = self._unsettled(M, sigma, change)
         updated = new._replace(
             centre=new.x, t=jnp.ones_like(now.t), y0=estimate, updates=now.updates + 1
         )
@@ -225,6 +229,9 @@ class ALM(_Primal):
     def _subproblem(self, work: Work, extra: _Constants, penalty: _Penalty, now: _Round) -> Work:
         sub = subproblem.coupled(work.std, extra.majorant.rows, penalty.sigma, now.y0)
         return replace(work, std=sub, factors=extra.factors)
+
+    def _unsettled(self, M: Majorant, sigma: Array, change: Vectors) -> Array:
+        return jnp.zeros_like(sigma)
 
 
 @dataclass(frozen=True, kw_only=True)
