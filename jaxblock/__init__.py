@@ -1,9 +1,10 @@
 """A differentiable JAX solver for block-angular convex programs."""
 
 from jaxblock import models
+from jaxblock.batch import solve_batch
 from jaxblock.io import read
 from jaxblock.linalg import Diagonal, SparseStack, consensus
-from jaxblock.methods import SGSADMM
+from jaxblock.methods import ALM, ALMIAPG, DQA, SGSADMM, SPALM, ClassicSGSADMM, DQAMod
 from jaxblock.models import stack
 from jaxblock.problem import Blocks, Problem
 from jaxblock.prox import (
@@ -21,5 +22,45 @@ from jaxblock.prox import (
     Separable,
     Simplex,
 )
+from jaxblock.sharding import shard
 from jaxblock.solution import Solution, Start, Status
 from jaxblock.solve import factorize, residuals, solve
+
+__all__ = [
+    "ALM",
+    "ALMIAPG",
+    "BPR",
+    "DQA",
+    "L1",
+    "SGSADMM",
+    "SPALM",
+    "Blocks",
+    "Box",
+    "ClassicSGSADMM",
+    "DQAMod",
+    "Diagonal",
+    "Kleinrock",
+    "L2Norm",
+    "NonNegative",
+    "PSDCone",
+    "Problem",
+    "Product",
+    "Projection",
+    "Prox",
+    "SecondOrderCone",
+    "Separable",
+    "Simplex",
+    "Solution",
+    "SparseStack",
+    "Start",
+    "Status",
+    "consensus",
+    "factorize",
+    "models",
+    "read",
+    "residuals",
+    "shard",
+    "solve",
+    "solve_batch",
+    "stack",
+]

@@ -70,8 +70,12 @@ def as_float(value: Any, name: str) -> Array:
 
 
 def known(value: Any) -> np.ndarray | None:
-    """The value as a NumPy array, or None while it is being traced."""
-    return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
+    """The value as a NumPy array, or None while it is traced or partly on other hosts."""
+    if isinstance(value, jax.core.Tracer):
+        return None
+    if isinstance(value, Array) and not (value.is_fully_addressable or value.is_fully_replicated):
+        return None
+    return np.asarray(value)
 
 
 def columns(value: Any) -> Array:

@@ -1,6 +1,6 @@
 """Proofs of infeasibility and unboundedness, verified on the caller's data.
 
-A candidate ray is how the iterates moved over a stretch of steps. No computed ray is exact, so it
+A candidate ray is an iterate, or its move over a stretch of steps. No computed ray is exact, so it
 must pass two tests: its defect is tiny beside the ray itself, and no point up to `far` times the
 size of the data and of the iterates could make up for that defect.
 """
@@ -24,7 +24,7 @@ class _Margins(NamedTuple):
 
 
 def _margins(dtype: Any) -> _Margins:
-    return _Margins(1e-8, 1e6, 1e30) if jnp.finfo(dtype).bits == 64 else _Margins(1e-5, 1e3, 1e12)
+    return _Margins(1e-8, 1e5, 1e30) if jnp.finfo(dtype).bits == 64 else _Margins(1e-5, 1e3, 1e12)
 
 
 def _limits(part: Part) -> tuple[Any, Any]:

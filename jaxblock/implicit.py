@@ -69,7 +69,9 @@ def _point_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
     at = conditions.unknowns(std, point)
     rebuild, data, change = context.perturbed(std, tangents[0])
     _, drift = jax.jvp(lambda data: conditions.residual(rebuild(data), at), (data,), (change,))
-    rhs = context.masked(jax.tree.map(jnp.negative, drift))
+    # JAX transposes a linear solve only if every leaf of its right side depends on the tangents.
+    nothing = 0 * sum(leaf[:1, :1].sum() for leaf in jax.tree.leaves(drift))
+    rhs = context.masked(jax.tree.map(lambda leaf: nothing - leaf, drift))
     move = conditions.solve(std, at, rhs, context.tol, context.max_steps)
     _, tangent = jax.jvp(lambda data, at: _as_point(rebuild(data), at), (data, at), (change, move))
     estimated = zip(point.Qw, tangent.Qw, strict=True)

@@ -11,7 +11,7 @@ from jaxblock._tree import pytree, replace, static
 from jaxblock.checks import Shape, problem_shapes
 from jaxblock.linalg.gram import GramPlan, Policy, gram_factor, plan_gram
 from jaxblock.linalg.layout import Structure, lay_out
-from jaxblock.linalg.matrices import extent
+from jaxblock.linalg.matrices import Diagonal, extent
 from jaxblock.linalg.operators import Dense, matmul
 from jaxblock.linalg.quadratic import Spectral, quadratic_solver
 from jaxblock.linalg.reductions import fold, total
@@ -76,6 +76,17 @@ def plan(problem: Problem, policy: Policy) -> Plan:
     laid = replace(problem, blocks=tuple(groups))
     ranges = tuple(isinstance(b, Box) for b in (problem.b0, *(g.b for g in groups)))
     return Plan(laid, link, tuple(blocks), tuple(spectral), ranges, shapes, links, dtype)
+
+
+def factored_data(problem: Problem) -> list[Any]:
+    """The parts of a problem that its factors may depend on."""
+
+    def diagonal(group: Any) -> bool:
+        scalar = getattr(group.Q, "ndim", None) == 0
+        separable = all(term is None or term.separable for term in (group.domain, group.theta))
+        return scalar or (isinstance(group.Q, Diagonal) and separable)
+
+    return [(g.A, g.D, None if diagonal(g) else g.Q) for g in problem.blocks]
 
 
 def _general(Q: Any) -> bool:

@@ -13,8 +13,8 @@ from jax import Array
 
 from jaxblock._tree import any_lane, pytree
 from jaxblock.linalg.operators import sum_blocks
-from jaxblock.linalg.reductions import fold, largest
-from jaxblock.standard import Part, Rows, Standard, map_rows
+from jaxblock.linalg.reductions import fold, largest, total
+from jaxblock.standard import Part, Rows, Standard, each_rows, map_rows
 
 _GEOMETRIC_PASSES = 50
 
@@ -56,7 +56,11 @@ def equilibrate(std: Standard) -> Scaling:
 
 
 def _geometric(std: Standard) -> Columns:
-    """Log weights from least squares on the logarithms of the nonzero entries."""
+    """Log weights from ridge regression on the logarithms of the nonzero entries.
+
+    A very sparse matrix can be fitted exactly, by weights that mean nothing. The ridge keeps the
+    caller's units when the entries of a row are alike, and fades as they spread.
+    """
     present = std.map(lambda M: M.map(lambda a: (a != 0).astype(a.dtype)))
     logs = std.map(lambda M: M.map(lambda a: 2 * jnp.log(jnp.where(a != 0, jnp.abs(a), 1))))
     ones = tuple(jnp.ones((part.size, 1), std.dtype) for part in std.own)
@@ -66,6 +70,12 @@ def _geometric(std: Standard) -> Columns:
 
     def mean(fixed: Array, moving: Array, count: Array) -> Array:
         return -(fixed + moving) / jnp.where(count > 0, count, 1)
+
+    squares = logs.map(lambda M: M.map(jnp.square)).apply(ones)
+    scatter = each_rows(lambda a, b, n: a + b * mean(b, 0, n), squares, row_logs, row_counts)
+    spread, entries = fold(std.dtype, total(scatter), total(jax.tree.leaves(row_counts)))
+    ridge = 2 / jnp.maximum(spread / jnp.maximum(entries, 1), 4)
+    counts = tuple(count + ridge for count in counts)
 
     def alternate(columns: Columns) -> Columns:
         rows = map_rows(mean, row_logs, present.apply(columns), row_counts)

@@ -28,12 +28,19 @@ def jaxblock(lanes: Lanes, tol: float, chunk_size: int | None = None) -> Layer:
     import jaxblock as jb
 
     problems, axes = lanes.problems()
-    if chunk_size is None:
-        solve_all = jax.vmap(partial(jb.solve, tol=tol), (axes,))
-    else:
-        from jaxblock.batch import solve_batch
+    structure = jax.tree.structure(problems)
+    batched = [axis is not None for axis in structure.flatten_up_to(axes)]
 
-        solve_all = partial(solve_batch, in_axes=axes, chunk_size=chunk_size, tol=tol)
+    def solve_all(problems: Any) -> Any:
+        if chunk_size is None:
+            return jax.vmap(partial(jb.solve, tol=tol), (axes,))(problems)
+        leaves = jax.tree.leaves(problems)
+
+        def build(own: dict[int, Any]) -> Any:
+            return structure.unflatten([own.get(k, leaf) for k, leaf in enumerate(leaves)])
+
+        inputs = {k: leaf for k, leaf in enumerate(leaves) if batched[k]}
+        return jb.solve_batch(build, inputs, chunk_size=chunk_size, tol=tol)
 
     def solve(c: Any, problems: Any) -> Any:
         old = [group.c for group in problems.blocks]

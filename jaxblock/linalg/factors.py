@@ -16,6 +16,8 @@ from jaxblock._tree import any_lane, pytree, static
 from jaxblock.linalg.operators import Dense, Operator, matmul
 
 _MAX_CG_STEPS = 1000
+# On wider panels OpenBLAS starts threads, which spin long after and slow the iteration by half.
+_NARROW_PANEL = 30
 
 
 class Factor(Protocol):
@@ -31,32 +33,48 @@ def shift(working: Any, stored: Any) -> float:
 
 
 def invert(matrices: Array, stored: Any, share: float = 1.0) -> tuple[Array, Array]:
-    """Invert a stack of semidefinite matrices of unit scale, through their Cholesky factors.
+    """Invert a stack of semidefinite matrices of unit scale, by blocked Cholesky elimination.
 
     One product with the inverse is several times faster than two triangular solves. Returns the
-    inverses, and the matrices they belong to: those given plus a nonnegative diagonal. `share` is
-    the fraction of a larger matrix's rows that each one stands for.
+    inverses, and the nonnegative diagonal that was added first. `share` is the fraction of a larger
+    matrix's rows that each one stands for.
     """
-    identity = jnp.eye(matrices.shape[-1], dtype=matrices.dtype)
+    count, size, dtype = len(matrices), matrices.shape[-1], matrices.dtype
+    panels = -(-size // (_NARROW_PANEL if size <= 512 else 4 * _NARROW_PANEL))
+    width = -(-size // panels)
+    delta, least = shift(dtype, dtype), shift(dtype, stored)
+    rows = jnp.arange(panels * width)
+    identity = jnp.eye(width, dtype=dtype)
 
-    def half_inverse(matrices: Array) -> Array:
-        lower = jnp.linalg.cholesky(matrices, symmetrize_input=False)
+    def half_inverse(pivot: Array) -> Array:
+        lower = jnp.linalg.cholesky(pivot, symmetrize_input=False)
         rhs = jnp.broadcast_to(identity, lower.shape)
         return jax.scipy.linalg.solve_triangular(lower, rhs, lower=True)
 
-    delta = shift(matrices.dtype, matrices.dtype)
-    shifted = matrices + delta * identity
-    half = half_inverse(shifted)
-    if jnp.finfo(matrices.dtype).bits == 64:
-        # A pivot made of the shift alone marks a dependent row. Raising it to 1 changes nothing
-        # for consistent rows, and keeps 1 / delta out of the inverse. Rows that are merely close
-        # to dependent are raised only as far as the stored precision needs.
-        size = jnp.square(half).sum(axis=-1)
-        least = shift(matrices.dtype, stored)
-        raised = jnp.where(delta * size > 0.3 * share, 1, (least * size > 1) * least)
-        shifted += raised[..., None] * identity
-        half = jax.lax.cond(any_lane(raised.any()), half_inverse, lambda _: half, shifted)
-    return matmul(half.mT, half), shifted
+    def eliminate(panel: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        """The rows before the panel hold minus their inverse; those after it, a Schur complement."""
+        G, added = carry
+        start = panel * width
+        column = jax.lax.dynamic_slice_in_dim(G, start, width, axis=2)
+        pivot = jax.lax.dynamic_slice_in_dim(column, start, width, axis=1) + delta * identity
+        column = jax.lax.dynamic_update_slice_in_dim(column, 0 * pivot - identity, start, axis=1)
+        raised = jnp.zeros((count, width), dtype)
+        if jnp.finfo(dtype).bits == 64:
+            # A pivot made of the shift alone marks a dependent row. Raising it to 1 changes nothing
+            # for consistent rows, and keeps 1 / delta out of the inverse. Rows that are merely
+            # close to dependent are raised only as far as the stored precision needs.
+            reach = jnp.square(matmul(column, half_inverse(pivot).mT))
+            reach = jnp.where((rows < start + width)[:, None], reach, 0).sum(axis=1)
+            raised = jnp.where(delta * reach > 0.3 * share, 1, (least * reach > 1) * least)
+        H = matmul(column, half_inverse(pivot + raised[..., None] * identity).mT)
+        outside = rows // width != panel
+        G = jnp.where(outside[:, None] & outside, G, 0) - matmul(H, H.mT)
+        return G, jax.lax.dynamic_update_slice_in_dim(added, delta + raised, start, axis=1)
+
+    margin = (0, len(rows) - size)
+    padded = jnp.pad(matrices, ((0, 0), margin, margin)) + jnp.diag(rows >= size)
+    G, added = jax.lax.fori_loop(0, panels, eliminate, (padded, jnp.zeros_like(padded[:, 0])))
+    return -G[:, :size, :size], added[:, :size]
 
 
 def rounding_margin(inverses: Array, stored: Any) -> Array:

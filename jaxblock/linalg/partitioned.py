@@ -118,11 +118,11 @@ def partitioned_factor(plan: Symbolic, storage: Array, scale: Array, stored: Any
             (parts, p), q = stage.interior.shape, stage.boundary.shape[1]
             front = storage[offset : offset + parts * (p + q) * p].reshape(parts, p + q, p)
             offset += front.size
-            inverse, F = invert(front[:, :p], stored, p / len(scale))
-            coupling = front[:, p:]
+            F, coupling = front[:, :p], front[:, p:]
+            inverse, added = invert(F, stored, p / len(scale))
             # Solving again for the residual keeps E C' accurate where F is nearly singular.
             E = matmul(coupling, inverse)
-            E += matmul(coupling - matmul(E, F), inverse)
+            E += matmul(coupling - matmul(E, F) - E * added[:, None], inverse)
             storage = storage.at[stage.updates].add(-matmul(E, coupling.mT), mode="drop")
             inverse *= rounding_margin(inverse, stored)
             blocks.append((inverse.astype(stored), E.astype(stored)))

@@ -12,8 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-# Longer sums go axis by axis, which bounds their rounding error and lets threads share the work.
-_ONE_STAGE = 4096
 
 
 class Reduction(NamedTuple):
@@ -46,7 +44,8 @@ def fold(dtype: Any, *reductions: Reduction) -> list[Array]:
     results: list[list[Array]] = [[] for _ in reductions]
     for shape, merged in by_shape.items():
         combines, values = [reductions[k].combine for k in merged], list(merged.values())
-        if len(shape) == 2 and min(shape) > 1 and shape[0] * shape[1] > _ONE_STAGE:
+        # Going axis by axis bounds the rounding error of a sum, and lets threads share the work.
+        if len(shape) == 2 and min(shape) > 1:
             values = reduce(combines, values, (1,))
         for k, value in zip(merged, reduce(combines, values, range(values[0].ndim)), strict=True):
             results[k].append(value)
@@ -61,12 +60,13 @@ def reduce(combines: Sequence[Any], arrays: Sequence[Array], axes: Iterable[int]
     axes = tuple(axes)
     if not axes:
         return list(arrays)
-    # A lone operand would take XLA's other route.
-    combines, operands = (combines, arrays) if len(arrays) > 1 else ([*combines] * 2, [*arrays] * 2)
-    out = jax.lax.reduce(
-        list(operands),
-        [jnp.zeros((), a.dtype) for a in operands],
+    if len(arrays) == 1:
+        # A lone operand would take XLA's other route, as would a second one that went unused.
+        result, top = reduce([*combines, jax.lax.max], [*arrays] * 2, axes)
+        return [jnp.where(jnp.isnan(top), top, result)]
+    return jax.lax.reduce(
+        list(arrays),
+        [jnp.zeros((), a.dtype) for a in arrays],
         lambda a, b: [f(p, q) for f, p, q in zip(combines, a, b, strict=True)],
         axes,
     )
-    return out[: len(arrays)]

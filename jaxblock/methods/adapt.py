@@ -18,7 +18,7 @@ from jaxblock.methods.sgs_step import Iterate, pull
 from jaxblock.prepare import Work
 
 import os, json
-K = dict(newton=2, sm=0.5, rel=0.3, fl=0.01, cl=100.0, art=0.2, s0=1.0, suf=0.2, nec=0.6, first=0.5, ga=1.0, bias=1.0, rp=0.5, rfl=0.01, rcl=1e3, rg=1.5, rf=1.0)
+K = dict(newton=2, thr=1e6, sm=0.5, rel=0.3, fl=0.01, cl=100.0, art=0.2, s0=1.0, suf=0.2, nec=0.6, first=0.5, ga=1.0, bias=1.0, rp=0.5, rfl=0.02, rcl=30.0, rg=1.3, rf=1.0)
 K.update(json.loads(os.environ.get("K", "{}")))
 
 

@@ -12,7 +12,7 @@ from jaxblock.kkt import evaluate
 from jaxblock.methods.base import Method
 from jaxblock.prepare import Factors, Work, data_fault
 from jaxblock.solution import History, Residuals, Status
-from jaxblock.standard import Point, Rows
+from jaxblock.standard import Point
 
 RUNNING = -1
 # Rays are tested once in this many checks.
@@ -41,8 +41,9 @@ class Progress(NamedTuple):
     status: Array
     iterations: Array
     improved: Array  # when the best point was found
-    mark: tuple[tuple[Array, ...], Rows]  # x and y at the last test for a ray, or the proven rays
+    mark: Any  # x and y at the last test for a ray, or the proven rays
     checks: Array
+    next_test: Array
     history: History | None
 
 
@@ -67,7 +68,7 @@ def start(
         empty = jax.tree.map(lambda _: jnp.full(history, jnp.nan, dtype), unknown)
         log = History(jnp.zeros(history, jnp.int32), empty, zero)
     status = jnp.where(faulty, fault, RUNNING)
-    return Progress(state, best, status, zero, zero, (point.x, point.y), zero, log)
+    return Progress(state, best, status, zero, zero, (point.x, point.y), zero, zero, log)
 
 
 def run(
@@ -119,42 +120,53 @@ def _turn(
     running, budget = old.status == RUNNING, jnp.maximum(limits.max_iter - old.iterations, 1)
     state, point = method.advance(work, extra, old.state, old.iterations, budget)
     iterations = old.iterations + running * jnp.minimum(budget, method.check_every)
+    checks, last = old.checks + 1, iterations >= limits.max_iter
+    new = old._replace(state=None, mark=None, iterations=iterations, checks=checks)
+
+    def test() -> Progress:
+        return _test(work, limits, new, point, method.step_sizes(state), verbose)
+
+    due = (checks >= old.next_test) | (checks % _PROOF_EVERY == 0) | last
+    tested = update_if(running & due, test, new)
+    status, mark = update_if(
+        (tested.status == RUNNING) & (checks % _PROOF_EVERY == 0),
+        lambda: _seek_proof(work, point, old.mark, checks % (2 * _PROOF_EVERY) == 0),
+        (tested.status, old.mark),
+    )
+    status = jnp.where((status == RUNNING) & last, jnp.int32(Status.ITERATION_LIMIT), status)
+    return tested._replace(state=state, status=status, mark=mark, checks=checks)
+
+
+def _test(
+    work: Work, limits: Limits, old: Progress, point: Point, steps: Any, verbose: bool
+) -> Progress:
     residuals, objective = evaluate(work.std, work.stick, point)
     error, record = residuals.worst(), old.best.residuals.worst()
     broken = jnp.isnan(objective) | (jnp.isnan(error) & jnp.isfinite(objective))
-    better = running & ~broken & ((error < record) | ~jnp.isfinite(record))
-    best = select(better, Best(point, residuals, objective, method.step_sizes(state)), old.best)
-    improved = jnp.where(better, iterations, old.improved)
-
-    stalled = (record < 1e4 * jnp.finfo(error.dtype).eps) & (
-        iterations - improved > jnp.maximum(improved, _PATIENCE)
-    )
-    outcomes = [
-        (~running, old.status),
-        (broken, Status.NUMERICAL_ERROR),
-        (error <= limits.tol, Status.SOLVED),
-        (stalled, Status.STALLED),
-        (iterations >= limits.max_iter, Status.ITERATION_LIMIT),
-    ]
-    status = jnp.int32(RUNNING)
-    for condition, code in reversed(outcomes):
-        status = jnp.where(condition, jnp.int32(code), status)
-    checks = old.checks + 1
-    status, mark = update_if(
-        (status == RUNNING) & (checks % _PROOF_EVERY == 0),
-        lambda: _seek_proof(work, point, old.mark),
-        (status, old.mark),
-    )
-    history = old.history
-    if history is not None:
-        history = select(running, _record(history, iterations, residuals), history)
+    better = ~broken & ((error < record) | ~jnp.isfinite(record))
+    improved = jnp.where(better, old.iterations, old.improved)
+    near_rounding = record < 1e4 * jnp.finfo(error.dtype).eps
+    stalled = near_rounding & (old.iterations - improved > jnp.maximum(improved, _PATIENCE))
+    status = jnp.where(stalled, Status.STALLED, RUNNING)
+    status = jnp.where(error <= limits.tol, Status.SOLVED, status)
+    status = jnp.where(broken, Status.NUMERICAL_ERROR, status).astype(jnp.int32)
+    # A test costs several steps, so a long solve that is far from its goal skips some.
+    wait = jnp.nan_to_num(0.05 * old.checks * jnp.log10(error / limits.tol))
     if verbose:
-        _report(checks, running & (status != RUNNING), iterations, objective, residuals)
-    return Progress(state, best, status, iterations, improved, mark, checks, history)
+        ended = (status != RUNNING) | (old.iterations >= limits.max_iter)
+        _report(old.checks, ended, old.iterations, objective, residuals)
+    return old._replace(
+        best=select(better, Best(point, residuals, objective, steps), old.best),
+        status=status,
+        improved=improved,
+        next_test=old.checks + jnp.clip(wait, 1, _PROOF_EVERY).astype(jnp.int32),
+        history=old.history and _record(old.history, old.iterations, residuals),
+    )
 
 
-def _seek_proof(work: Work, point: Point, mark: Any) -> tuple[Array, Any]:
-    dx, dy = jax.tree.map(jnp.subtract, (point.x, point.y), mark)
+def _seek_proof(work: Work, point: Point, mark: Any, whole: Array) -> tuple[Array, Any]:
+    """Test the move since the mark, which settles early, or the whole point, which settles best."""
+    dx, dy = jax.tree.map(lambda a, b: jnp.where(whole, a, a - b), (point.x, point.y), mark)
     (infeasible, dy), (unbounded, dx) = certificates.examine(work.std, work.stick, point, dx, dy)
     status = jnp.where(unbounded, Status.DUAL_INFEASIBLE, RUNNING)
     status = jnp.where(infeasible, Status.PRIMAL_INFEASIBLE, status).astype(jnp.int32)
@@ -186,5 +198,5 @@ def _report(checks: Array, ended: Array, *values: Any) -> None:
             flush=True,
         )
 
-    due = any_lane(ended) | (checks & (checks - 1) == 0) | (checks % 256 == 0)
+    due = any_lane(ended) | jnp.isin(checks, jnp.array([1, 2, 5, 10, 20, 50])) | (checks % 100 == 0)
     jax.lax.cond(due, lambda: jax.debug.callback(show, *values), lambda: None)

@@ -42,11 +42,11 @@ def _newton_step(f: Smooth, u: Array, tau: Array, lower: Array, upper: Array, at
     F = t - u + tau * slope
     # On the edge of its domain a function may have no slope; the root is then further in.
     F = jnp.where(jnp.isnan(F), jnp.where(t - at.low <= at.high - t, -jnp.inf, jnp.inf), F)
-    low = jnp.where(F < 0, t, jnp.maximum(at.low, t - F))
-    high = jnp.where(F > 0, t, jnp.minimum(at.high, t - F))
+    noise = 4 * jnp.finfo(t.dtype).eps * (jnp.abs(t) + jnp.abs(u))
+    low = jnp.where(F < 0, t, jnp.maximum(at.low, t - F - noise))
+    high = jnp.where(F > 0, t, jnp.minimum(at.high, t - F + noise))
     newton = t - F / (1 + tau * curvature)
     inside = (newton >= low) & (newton <= high) & (newton > lower) & (newton < upper)
-    noise = 4 * jnp.finfo(t.dtype).eps * (jnp.abs(t) + jnp.abs(u))
     # Steps that grow are creeping away from a pole.
     progress = (jnp.abs(newton - t) <= at.moved) | (jnp.abs(F) <= noise)
     trusted = inside & jnp.isfinite(curvature) & progress
@@ -56,7 +56,7 @@ def _newton_step(f: Smooth, u: Array, tau: Array, lower: Array, upper: Array, at
     outward = t - jnp.sign(F) * jnp.maximum(jnp.abs(t), 1)
     new = jnp.where(trusted, newton, jnp.where(jnp.isfinite(bisected), bisected, outward))
     new = jnp.where((F == 0) | ~((new > lower) & (new < upper)), t, new)
-    return _Search(new, low, high, jnp.abs(new - t))
+    return _Search(new, low, high, jnp.where(jnp.abs(F) <= noise, 0, jnp.abs(new - t)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -84,7 +84,7 @@ def newton_prox(
     if steps is None:
         search = jax.lax.while_loop(unfinished, lambda c: (c[0] + 1, step(c[1])), (0, search))[1]
     else:
-        search = jax.lax.fori_loop(0, steps, lambda _, at: step(at), search)
+        search = jax.lax.fori_loop(0, steps, lambda _, at: step(at), search, unroll=True)
     inner = jnp.where(jnp.isfinite(u), search.t, u)
     return jnp.where(at_lower | (lower >= upper), lower, jnp.where(at_upper, upper, inner))
 

@@ -1,0 +1,43 @@
+"""Run the command line on every row of reference.csv, with default options, and check it."""
+
+import argparse
+import contextlib
+import csv
+import io
+import json
+import os
+import re
+from pathlib import Path
+
+from jaxblock.cli import main as command
+
+
+def main(argv: list[str]) -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench reference", description=__doc__)
+    parser.add_argument("pattern", nargs="?", default="", help="only rows that match this regex")
+    parser.add_argument("--limit", default="600", help="seconds for each solve")
+    options = parser.parse_args(argv)
+    if "JAXBLOCK_DATA" not in os.environ:
+        raise SystemExit("set JAXBLOCK_DATA to the folder of public instances")
+    data, failed = Path(os.environ["JAXBLOCK_DATA"]), []
+    print("| Instance | Status | Error | Steps | Solve, s | Compile, s |\n|---|---|--:|--:|--:|--:|")
+    for row in csv.DictReader((data / "reference.csv").read_text().splitlines()):
+        name = f"{row['file']} {row['options']}".strip()
+        if not re.search(options.pattern, name):
+            continue
+        arguments = [str(data / row["file"]), *row["options"].split(), "--time-limit", options.limit]
+        with contextlib.redirect_stdout(io.StringIO()) as out:
+            command(["solve", *arguments, "--json"])
+        result, error = json.loads(out.getvalue()), 0.0
+        if row["objective"]:
+            error = abs((result["objective"] or 0) / float(row["objective"]) - 1)
+        if result["status"] != row["status"] or not error <= 1e-4:
+            failed.append(name)
+        seconds = result["seconds"]
+        print(
+            f"| {name} | {result['status']} | {error:.0e} | {result['iterations']} "
+            f"| {seconds['solve']:.2f} | {seconds['compile']:.1f} |",
+            flush=True,
+        )
+    if failed:
+        raise SystemExit(f"not as in reference.csv: {failed}")

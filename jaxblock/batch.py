@@ -1,0 +1,70 @@
+"""Many instances, a chunk at a time."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxblock.methods import Method
+from jaxblock.prepare import factored_data
+from jaxblock.problem import Problem
+from jaxblock.solution import Solution
+from jaxblock.solve import as_method, factorize, solve
+
+
+def solve_batch(
+    build: Callable[[Any], Problem],
+    inputs: Any,
+    *,
+    chunk_size: int = 32,
+    method: Method | str = "sgs-admm",
+    tol: Any = None,
+    max_iter: Any = None,
+    warm_start: Any = None,
+    smoothing: Any = 0.0,
+) -> Solution:
+    """`vmap(lambda row: solve(build(row)))(inputs)`, with `chunk_size` lanes in flight at a time.
+
+    Working memory is that of one chunk, and a slow lane holds up only its own chunk. Matrices that
+    do not depend on `inputs` are factorised once for all chunks. As with `jit`, the program is
+    compiled once for each function `build`. `warm_start` has a leading axis like `inputs`.
+    """
+    sizes = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves((inputs, warm_start))}
+    if len(sizes) != 1 or sizes & {(), (0,)}:
+        raise ValueError(f"inputs and warm_start need one nonempty leading axis, not {sizes}")
+    if chunk_size < 1:
+        raise ValueError(f"chunk_size must be at least 1, not {chunk_size}")
+    options = {"tol": tol, "max_iter": max_iter}
+    if not (isinstance(smoothing, int | float) and smoothing == 0):
+        options["smoothing"] = smoothing
+    return _solve_chunks(build, as_method(method), chunk_size, (inputs, warm_start), options)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _solve_chunks(
+    build: Callable[[Any], Problem], method: Method, chunk_size: int, lanes: Any, options: Any
+) -> Solution:
+    count = len(jax.tree.leaves(lanes)[0])
+    chunks = -(-count // chunk_size)
+    width = -(-count // chunks)
+    factors = None
+    if _shares_matrices(build, lanes[0]):
+        factors = factorize(build(jax.tree.map(lambda a: a[0], lanes[0])), method=method)
+
+    def one(row: Any, warm_start: Any) -> Solution:
+        return solve(build(row), method=method, warm_start=warm_start, factors=factors, **options)
+
+    # The last chunk is filled with copies of the last lane, so one program serves all chunks.
+    index = jnp.minimum(jnp.arange(chunks * width), count - 1).reshape(chunks, width)
+    solved = jax.lax.map(lambda at: jax.vmap(one)(*jax.tree.map(lambda a: a[at], lanes)), index)
+    return jax.tree.map(lambda a: a.reshape(chunks * width, *a.shape[2:])[:count], solved)
+
+
+def _shares_matrices(build: Callable[[Any], Problem], inputs: Any) -> bool:
+    try:
+        jax.eval_shape(jax.vmap(lambda row: factored_data(build(row)), out_axes=None), inputs)
+    except ValueError:
+        return False
+    return True
