@@ -74,7 +74,9 @@ def _infeasible(std: Standard, stick: Yardstick, sizes: _Sizes, ray: Rows) -> tu
         return jnp.where(y > 0, lower, upper)
 
     def clean(y: Array, b: Array, box: Any, norm: Array) -> Array:
-        useful = jnp.isfinite(side(y, b, box)) & (jnp.abs(y) * norm > 0.01 * margins.defect * length)
+        useful = jnp.isfinite(side(y, b, box)) & (
+            jnp.abs(y) * norm > 0.01 * margins.defect * length
+        )
         return jnp.where(useful, y / length, 0)
 
     ray = map_rows(clean, ray, std.b, std.ranges(), stick.rows)

@@ -84,7 +84,9 @@ def evaluate(std: Standard, stick: Yardstick, point: Point) -> tuple[Residuals, 
     entries = list(zip(*columns, *(row for row in rows if row is not None), strict=True))
     errors = _Errors(*fold(std.dtype, *map(largest, entries[:5]), *map(total, entries[5:])))
     least = jnp.maximum(0.01 * size * cost, rounding_share(std.dtype) * errors.terms)
-    gap = (abs(errors.dual_gap) + abs(errors.primal_gap)) / jnp.maximum(abs(errors.objective), least)
+    gap = (abs(errors.dual_gap) + abs(errors.primal_gap)) / jnp.maximum(
+        abs(errors.objective), least
+    )
     gap = jnp.where(jnp.isfinite(errors.objective), gap, jnp.inf)
     return Residuals(*errors[:5], gap), errors.objective
 
@@ -135,7 +137,14 @@ def _row_scale(side: Array, activity: Array, typical: Array) -> Array:
 
 
 def _rows(
-    value: Array, activity: Array, b: Array, box: Any, y: Array, norm: Array, size: Array, cost: Array
+    value: Array,
+    activity: Array,
+    b: Array,
+    box: Any,
+    y: Array,
+    norm: Array,
+    size: Array,
+    cost: Array,
 ) -> _Errors:
     if box is None:
         residual = value - b
@@ -154,7 +163,9 @@ def _slackness(
 ) -> tuple[Array, Array, Array]:
     """The bound that the sign of `y` points at, the relative distance to it, and relative `y`."""
     lower, upper = box.bounds()
-    target = jnp.where(y > 0, -jnp.inf if lower is None else lower, jnp.inf if upper is None else upper)
+    target = jnp.where(
+        y > 0, -jnp.inf if lower is None else lower, jnp.inf if upper is None else upper
+    )
     target = target.astype(value.dtype)
     distance = jnp.abs(value - target) / _row_scale(target, activity, size)
     return target, jnp.where(jnp.isfinite(target), distance, jnp.inf), jnp.abs(y) / cost

@@ -71,7 +71,9 @@ def plan(problem: Problem, policy: Policy) -> Plan:
         groups.append(replace(group, **{"A": None, "D": None, **laid_out}))
         blocks.append(block)
     link = plan_gram(linking + slack * isinstance(problem.b0, Box), links, 1, False, policy)
-    floats = [a for a in jax.tree.leaves(problem) if jnp.issubdtype(jnp.result_type(a), jnp.inexact)]
+    floats = [
+        a for a in jax.tree.leaves(problem) if jnp.issubdtype(jnp.result_type(a), jnp.inexact)
+    ]
     dtype = jnp.promote_types(jnp.result_type(float, *floats), jnp.float32)
     laid = replace(problem, blocks=tuple(groups))
     ranges = tuple(isinstance(b, Box) for b in (problem.b0, *(g.b for g in groups)))
@@ -205,11 +207,15 @@ def _refit_schedule(plan: Plan, std: Standard, factors: Factors) -> tuple[int, i
     step = 2e6 + 150 * sum(p.size * p.count for p in std.parts) + 24 * sum(a.size for a in matrices)
     setup = 10 * step + sum(a.size * a.shape[1] for a in matrices)
     counts = [1, *(shape.count for shape in std.shapes * 2)]
-    for factor, count in zip((factors.link, *factors.blocks, *factors.quadratic), counts, strict=True):
+    for factor, count in zip(
+        (factors.link, *factors.blocks, *factors.quadratic), counts, strict=True
+    ):
         for a in jax.tree.leaves(factor):
             if a.ndim > 2 and jnp.issubdtype(a.dtype, jnp.floating) and a.shape[-1] > 1:
                 step += a.size * (12 + count / a.shape[0])
-                setup += a.size * (1000 + a.shape[-1] * (50 if isinstance(factor, Spectral) else 10))
+                setup += a.size * (
+                    1000 + a.shape[-1] * (50 if isinstance(factor, Spectral) else 10)
+                )
     gap = int(4 * setup / step)
     return max(gap, int(1.5e9 / step)), gap
 

@@ -27,7 +27,11 @@ _STRETCH_SECONDS = 0.25
 def _start(layout: Plan, warm_start: Any, method: Method, history: int) -> tuple[Any, ...]:
     work = prepare(layout, layout.standard(), refit=method.refits)
     extra = method.precompute(work)
-    return work, extra, driver.start(method, work, extra, *starting_point(work, warm_start), history)
+    return (
+        work,
+        extra,
+        driver.start(method, work, extra, *starting_point(work, warm_start), history),
+    )
 
 
 @functools.partial(jax.jit, static_argnames="method", donate_argnames="progress")
@@ -40,6 +44,12 @@ def _run(method: Method, work: Work, extra: Any, progress: Any, limits: Any, pau
 def _finish(work: Work, progress: driver.Progress) -> Solution:
     best = progress.best
     return as_solution(work.std, progress, complete(work.std, best.point), best.objective)
+
+
+def _compiler_options() -> dict[str, Any]:
+    """XLA's older code generator, where it exists, compiles faster and runs as fast."""
+    older = jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11)
+    return {"xla_cpu_use_fusion_emitters": False} if older else {}
 
 
 @contextlib.contextmanager
@@ -88,8 +98,9 @@ def run(
         compiling = time.perf_counter()
         start = _start.lower(layout, warm_start, method, as_history(history))
         work, extra, progress = start.out_info
-        advance = _run.lower(method, work, extra, progress, limits, np.int32(0)).compile()
-        finish, begin = _finish.lower(work, progress).compile(), start.compile()
+        advance: Any = _run.lower(method, work, extra, progress, limits, np.int32(0))
+        stages = (start, advance, _finish.lower(work, progress))
+        begin, advance, finish = (stage.compile(_compiler_options()) for stage in stages)
         compile_seconds = time.perf_counter() - compiling
 
         def elapsed() -> float:

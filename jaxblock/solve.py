@@ -120,7 +120,9 @@ def as_start(start: Any) -> Solution | Start | None:
     def groups(values: Any) -> Any:
         return tuple(map(array, values)) if isinstance(values, list | tuple) else values
 
-    return Start(groups(start.x), groups(start.y), array(start.y0), groups(start.z), groups(start.s))
+    return Start(
+        groups(start.x), groups(start.y), array(start.y0), groups(start.z), groups(start.s)
+    )
 
 
 def as_history(history: Any) -> int:

@@ -199,7 +199,9 @@ def standardize(
 ) -> Standard:
     """The standard form of a problem whose matrices are laid out."""
     problem = jax.tree.map(
-        lambda a: jnp.asarray(a, dtype if jnp.issubdtype(jnp.result_type(a), jnp.floating) else None),
+        lambda a: jnp.asarray(
+            a, dtype if jnp.issubdtype(jnp.result_type(a), jnp.floating) else None
+        ),
         problem,
     )
     minus = Scale(jnp.full((1, 1), -1, dtype))

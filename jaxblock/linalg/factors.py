@@ -99,8 +99,7 @@ class DenseFactor:
     scale: Array
 
     def solve(self, r: Array, accuracy: Array | float) -> Array:
-        scaled = (self.scale * r).astype(self.inverse.values.dtype)
-        return self.scale * self.inverse.mv(scaled)
+        return self.scale * self.inverse.mv(self.scale * r)
 
 
 def dense_factor(gram: Array, diagonal: Array, stored: Any) -> DenseFactor:

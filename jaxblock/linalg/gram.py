@@ -138,7 +138,9 @@ def _pairs(term: Structure) -> Any:
     partners = lengths[column]
     start = (np.cumsum(lengths) - lengths)[column]
     first = np.repeat(entry, partners)
-    second = entry[np.arange(len(first)) + np.repeat(start + partners - partners.cumsum(), partners)]
+    second = entry[
+        np.arange(len(first)) + np.repeat(start + partners - partners.cumsum(), partners)
+    ]
     return first[first != second], second[first != second]
 
 

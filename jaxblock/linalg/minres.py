@@ -20,7 +20,9 @@ def _dot(a: Any, b: Any) -> Array:
 def _combine(*terms: tuple[Any, Any]) -> Any:
     """The sum of `weight * tree` over the pairs."""
     weights, trees = zip(*terms, strict=True)
-    return jax.tree.map(lambda *a: sum(w * leaf for w, leaf in zip(weights, a, strict=True)), *trees)
+    return jax.tree.map(
+        lambda *a: sum(w * leaf for w, leaf in zip(weights, a, strict=True)), *trees
+    )
 
 
 class _State(NamedTuple):
@@ -76,7 +78,9 @@ def minres(
         go = s.active & ~stuck & jnp.isfinite(beta)
         gamma = jnp.where(go, jnp.hypot(pivot, beta), 1)
         cos, sin = jnp.where(go, pivot / gamma, 0), jnp.where(go, beta / gamma, 1)
-        direction = _combine((go / gamma, z), (go * -s.epsilon / gamma, s.older), (go * -delta / gamma, s.old))
+        direction = _combine(
+            (go / gamma, z), (go * -s.epsilon / gamma, s.older), (go * -delta / gamma, s.old)
+        )
         norm = sin * s.norm
         return _State(
             _combine((1, s.x), (cos * s.norm, direction)),

@@ -99,7 +99,7 @@ class Scale(Operator):
 
 @pytree
 class Dense(Operator):
-    """Dense matrices, `(1, m, n)` or `(N, m, n)`."""
+    """Dense matrices, `(1, m, n)` or `(N, m, n)`. Products are taken in their own precision."""
 
     values: Array
 
@@ -107,15 +107,17 @@ class Dense(Operator):
     def shared(self) -> bool:
         return len(self.values) == 1
 
-    def mv(self, x: Array) -> Array:
+    def _product(self, one: Callable[[Array, Array], Array], x: Array) -> Array:
+        own = x.astype(self.values.dtype)
         if self.shared:
-            return matmul(self.values[0], x)
-        return per_block(matmul, self.values, len(self.values), x)
+            return one(self.values[0], own).astype(x.dtype)
+        return per_block(one, self.values, len(self.values), own).astype(x.dtype)
+
+    def mv(self, x: Array) -> Array:
+        return self._product(matmul, x)
 
     def rmv(self, y: Array) -> Array:
-        if self.shared:
-            return jnp.einsum("mn,mk->nk", self.values[0], y, precision="highest")
-        return per_block(lambda matrix, y: matmul(y, matrix), self.values, len(self.values), y)
+        return self._product(lambda matrix, y: matmul(y.T, matrix).T, y)
 
     def map(self, f: Elementwise) -> Self:
         return replace(self, values=f(self.values))

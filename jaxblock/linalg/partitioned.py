@@ -85,10 +85,10 @@ def symbolic(levels: list[Level], size: int) -> tuple[Symbolic, Callable[..., np
 
 @pytree
 class PartitionedFactor:
-    """`F^-1` and `E` of each level, with a leading axis of 1 or of one per block."""
+    """`F^-1`, `E` and `E'` of each level, with a leading axis of 1 or of one per block."""
 
     stages: tuple[Stage, ...]
-    blocks: tuple[tuple[Array, Array], ...]
+    blocks: tuple[tuple[Array, ...], ...]
     scale: Array
 
     def solve(self, r: Array, accuracy: Array | float) -> Array:
@@ -111,7 +111,7 @@ class PartitionedFactor:
 def partitioned_factor(plan: Symbolic, storage: Array, scale: Array, stored: Any) -> Any:
     """Factorise matrices with a unit diagonal, whose other entries are `storage`, `(size, K)`."""
 
-    def eliminate(storage: Array) -> tuple[tuple[Array, Array], ...]:
+    def eliminate(storage: Array) -> tuple[tuple[Array, ...], ...]:
         storage = storage.at[plan.diagonal].set(1)
         blocks, offset = [], 0
         for stage in plan.stages:
@@ -125,7 +125,7 @@ def partitioned_factor(plan: Symbolic, storage: Array, scale: Array, stored: Any
             E += matmul(coupling - matmul(E, F) - E * added[:, None], inverse)
             storage = storage.at[stage.updates].add(-matmul(E, coupling.mT), mode="drop")
             inverse *= rounding_margin(inverse, stored)
-            blocks.append((inverse.astype(stored), E.astype(stored)))
+            blocks.append(tuple(a.astype(stored) for a in (inverse, E, E.mT)))
         return tuple(blocks)
 
     stages = tuple(_filled(stage, stored) for stage in plan.stages)
@@ -140,7 +140,7 @@ def _filled(stage: Stage, dtype: Any) -> Stage:
 
 def _substitute(stages: tuple[Stage, ...], blocks: Any, r: Array) -> Array:
     """Forward and back substitution on the columns `r`, through the remaining levels."""
-    stage, (inverse, E), columns = stages[0], blocks[0], r.shape[1]
+    stage, (inverse, E, Et), columns = stages[0], blocks[0], r.shape[1]
     # A single gather reads r once, so that XLA fuses it with whatever computes r.
     r = take(r, jnp.concatenate([stage.interior.ravel(), stage.kept]))
     inside, rest = r[: stage.interior.size], r[stage.interior.size :]
@@ -151,5 +151,5 @@ def _substitute(stages: tuple[Stage, ...], blocks: Any, r: Array) -> Array:
     if stage.collect is not None:
         rest -= stage.collect(matmul(E, inside).reshape(-1, columns))
     later = _substitute(stages[1:], blocks[1:], rest)
-    y -= jnp.einsum("kqp,kqc->kpc", E, take(later, stage.boundary), precision="highest")
+    y -= matmul(Et, take(later, stage.boundary))
     return take(jnp.concatenate([y.reshape(-1, columns), later]), stage.restore)

@@ -87,7 +87,9 @@ def _semidefinite(Q: Operator) -> Array:
     unit, dense = _unit(Q).T, Q.dense()
     size = dense.shape[-1]
     shift = rounding(dense.dtype) * size * jnp.eye(size, dtype=dense.dtype)
-    return jnp.isfinite(jnp.linalg.cholesky(unit[:, :, None] * dense * unit[:, None, :] + shift)).all()
+    return jnp.isfinite(
+        jnp.linalg.cholesky(unit[:, :, None] * dense * unit[:, None, :] + shift)
+    ).all()
 
 
 def _no_negative_curvature(Q: Operator, w: Array) -> Array:

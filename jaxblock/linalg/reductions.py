@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array
 
 
-
 class Reduction(NamedTuple):
     combine: Callable[[Array, Array], Array]
     arrays: list[Any]

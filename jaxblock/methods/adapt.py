@@ -1,6 +1,6 @@
-"""How the default method tunes its step sizes, on three time scales.
+"""How the default method tunes its step sizes, and its anchor.
 
-All three follow one rule: a step size is right when the primal and the dual variables move equally
+One rule serves throughout: a step size is right when the primal and the dual variables move equally
 far in its norm. At each restart that rule moves sigma and the factor of each block, which costs
 nothing. A few times in a long solve it also moves the weight of each variable, a *refit*, after
 which the factors are computed again.
@@ -17,9 +17,11 @@ from jaxblock.methods.metric import StepSizes, Sweep, initial_steps
 from jaxblock.methods.sgs_step import Iterate, pull
 from jaxblock.prepare import Work
 
-import os, json
-K = dict(newton=2, thr=1e6, sm=0.5, rel=0.3, fl=0.01, cl=100.0, art=0.2, s0=1.0, suf=0.2, nec=0.6, first=0.5, ga=1.0, bias=1.0, rp=0.5, rfl=0.02, rcl=30.0, rg=1.3, rf=1.0)
-K.update(json.loads(os.environ.get("K", "{}")))
+# The share of the way, in logarithms, that each update goes towards balance.
+_SIGMA_GAIN, _BLOCK_GAIN, _REFIT_GAIN = 0.65, 0.3, 0.5
+# An entry that moved less than this share of its neighbours' average says little.
+_QUIET = 0.01
+_BLOCK_SPAN = 100.0
 
 
 def sweep_term(sweep: Sweep, move: Iterate) -> Array:
@@ -42,14 +44,11 @@ def _log_ratio(primal: Array, dual: Array) -> Array:
     return jnp.log(jnp.clip(jnp.where(jnp.isnan(ratio), 1, ratio), 1e-6, 1e6)) / 2
 
 
-def _imbalances(moves: list[list[Array]], dtype: Any, quiet: float) -> tuple[list[Array], Any]:
-    """Each entry's `_log_ratio`, relative to that of the whole; and the whole's squared moves.
-
-    An entry that moved much less than the share `quiet` of its neighbours' average says little.
-    """
+def _imbalances(moves: list[list[Array]], dtype: Any) -> tuple[list[Array], Any]:
+    """Each entry's `_log_ratio`, relative to that of the whole; and the whole's squared moves."""
     sums = jnp.array(fold(dtype, *(total([a]) for pair in moves for a in pair))).reshape(-1, 2)
     whole = sums.sum(axis=0)
-    floors = quiet * (sums / whole).sum(axis=1)
+    floors = _QUIET * (sums / whole).sum(axis=1)
     logs = [
         _log_ratio(p / whole[0] + floors[k] / p.size, d / whole[1] + floors[k] / p.size)
         for k, (p, d) in enumerate(moves)
@@ -57,19 +56,32 @@ def _imbalances(moves: list[list[Array]], dtype: Any, quiet: float) -> tuple[lis
     return logs, whole
 
 
-def rebalanced(work: Work, sweep: Sweep, steps: StepSizes, move: Iterate) -> StepSizes:
-    """sigma and the block factors, part of the way to those that balance an epoch's move."""
+def rebalanced(
+    work: Work, sweep: Sweep, steps: StepSizes, move: Iterate
+) -> tuple[StepSizes, Array]:
+    """sigma and the block factors, nearer to balancing an epoch's move; and the anchor's hold."""
     moves: list[Any] = [None] * len(steps.relative)
     for k, part in enumerate(work.std.parts):
         own, other = _squares(sweep, move, k, steps.relative[part.group].shape), moves[part.group]
         moves[part.group] = own if other is None else jax.tree.map(jnp.add, own, other)
-    logs, (primal, dual) = _imbalances(moves, work.std.dtype, K["fl"])
-    dual += fold(work.std.dtype, total([sweep_term(sweep, move)]))[0]
-    steps = steps._replace(sigma=steps.sigma * jnp.exp(K["sm"] * _log_ratio(primal * K["bias"], dual)))
-    if work.link_plan.cheap:
-        pairs = zip(steps.relative, logs, strict=True)
-        steps = steps._replace(relative=tuple(r * jnp.exp(K["rel"] * log) for r, log in pairs))
-    return bounded(work, steps)
+    logs, (primal, dual) = _imbalances(moves, work.std.dtype)
+    along = total(dx * pull(work.std, k, move) for k, dx in enumerate(move.x))
+    inner, extra = fold(work.std.dtype, along, total([sweep_term(sweep, move)]))
+    sigma, relative = steps.sigma * jnp.exp(_SIGMA_GAIN * _log_ratio(primal, dual + extra)), []
+    for old, log in zip(steps.relative, logs, strict=True):
+        relative.append(old * jnp.exp(_BLOCK_GAIN * log) if work.link_plan.cheap else old)
+    steps = bounded(work, steps._replace(sigma=sigma, relative=tuple(relative)))
+    return steps, _hold(inner / jnp.sqrt(primal) / jnp.sqrt(dual))
+
+
+def _hold(cosine: Array) -> Array:
+    """How firmly to anchor the next epoch, as a share of Halpern's weights.
+
+    Where costs are linear the iterates circle the solution, and only the anchor draws them in.
+    Curvature damps that motion by itself, and then the anchor only holds them back. The cosine
+    between the primal and the dual move is that damping.
+    """
+    return jnp.clip(0.8 - 30 * jnp.nan_to_num(cosine), 0.25, 1)
 
 
 def bounded(work: Work, steps: StepSizes) -> StepSizes:
@@ -80,7 +92,9 @@ def bounded(work: Work, steps: StepSizes) -> StepSizes:
 
     centre = initial_steps(work).sigma
     sigma = centre * within(steps.sigma / centre, float(jnp.finfo(centre.dtype).eps) ** -0.6)
-    return steps._replace(sigma=sigma, relative=tuple(within(r, K["cl"]) for r in steps.relative))
+    return steps._replace(
+        sigma=sigma, relative=tuple(within(r, _BLOCK_SPAN) for r in steps.relative)
+    )
 
 
 def refitted(sweep: Sweep, steps: StepSizes, move: Iterate) -> tuple[Array, ...]:
@@ -91,10 +105,12 @@ def refitted(sweep: Sweep, steps: StepSizes, move: Iterate) -> tuple[Array, ...]
         for k, (part, shift) in enumerate(zip(std.parts, steps.shifts, strict=True))
     ]
     # Weights far apart make the Gram matrices ill conditioned.
-    span = jnp.log(K["rcl"] if jnp.finfo(std.dtype).bits == 64 else 10).astype(std.dtype)
-    pairs = zip(std.parts, steps.shifts, _imbalances(moves, std.dtype, K["rfl"])[0], strict=True)
+    span = jnp.log(30 if jnp.finfo(std.dtype).bits == 64 else 10).astype(std.dtype)
+    pairs = zip(std.parts, steps.shifts, _imbalances(moves, std.dtype)[0], strict=True)
+    # An entry with a factor of its own is already tuned at every restart.
     return tuple(
-        # An entry with a factor of its own is already tuned at every restart.
-        shift if steps.relative[part.group].shape[0] > 1 else jnp.clip(shift + K["rp"] * log, -span, span)
+        shift
+        if len(steps.relative[part.group]) > 1
+        else jnp.clip(shift + _REFIT_GAIN * log, -span, span)
         for part, shift, log in pairs
     )

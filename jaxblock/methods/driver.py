@@ -107,10 +107,14 @@ def run(
         if pause is None:
             factors, progress = refit(*carry)
         else:
-            factors, progress = jax.lax.cond(method.stale(carry[1].state), refit, lambda *c: c, *carry)
+            factors, progress = jax.lax.cond(
+                method.stale(carry[1].state), refit, lambda *c: c, *carry
+            )
         return factors, iterate(replace(work, factors=factors), progress)
 
-    factors, progress = jax.lax.while_loop(lambda c: unfinished(c[1]), stage, (work.factors, progress))
+    factors, progress = jax.lax.while_loop(
+        lambda c: unfinished(c[1]), stage, (work.factors, progress)
+    )
     return replace(work, factors=factors), progress
 
 

@@ -102,7 +102,9 @@ class Sweep:
                 continue
             y, t, w, cross = d[group], self.t[group], self.weights[group], self.factors.cross[group]
             if cross is not None:
-                total += cross.rmv(sum_blocks(y, t)) if cross.shared else sum_blocks(cross.rmv(y), t)
+                total += (
+                    cross.rmv(sum_blocks(y, t)) if cross.shared else sum_blocks(cross.rmv(y), t)
+                )
             elif part.A.shared and part.D.shared:
                 total += part.A.mv(w * part.D.rmv(sum_blocks(y, t)))
             else:

@@ -10,13 +10,20 @@ from jax import Array
 from jaxblock._tree import select, update_if, zero_in_batch
 from jaxblock.linalg.reductions import fold, total
 from jaxblock.methods import adapt
-from jaxblock.methods.adapt import K
 from jaxblock.methods.base import Method
 from jaxblock.methods.metric import Metric, StepSizes, Sweep, initial_steps, metric
-from jaxblock.methods.sgs_step import Iterate, dual_step, primal_step, prox_input, pull, reflect, step
+from jaxblock.methods.sgs_step import (
+    Iterate,
+    dual_step,
+    primal_step,
+    prox_input,
+    pull,
+    reflect,
+    step,
+)
 from jaxblock.prepare import Work, refactorised
 from jaxblock.prox.smooth import SmoothFunction
-from jaxblock.standard import Point
+from jaxblock.standard import Point, Standard
 
 # The metric is fixed from here on, as the proof of convergence needs.
 _LAST_REFIT = 10**6
@@ -27,6 +34,7 @@ class _State(NamedTuple):
     anchor: Iterate
     guess: tuple[Any, ...]  # the last prox of each part that needs Newton steps
     metric: Metric
+    hold: Array  # the weight of the anchor, as a share of Halpern's
     epoch: Array  # steps since the last restart
     first_merit: Array
     last_merit: Array
@@ -61,71 +69,63 @@ class SGSADMM(Method):
         z = Iterate(std.with_slacks(start.x), start.y, Qw + absent, s + absent)
         never = jnp.asarray(jnp.inf, std.dtype)
         sizes = initial_steps(work)
-        sizes = sizes._replace(sigma=sizes.sigma * K["s0"])
         if steps is not None:
             usable = [jnp.where(jnp.isfinite(s) & (work.refit_gap > 0), s, 0) for s in steps.shifts]
             sizes = adapt.bounded(work, steps._replace(shifts=tuple(map(zero_in_batch, usable))))
-        counters = jnp.int32(0), never, never, z, jnp.int32(work.first_refit * K["rf"]), jnp.ones((), bool)
-        return _State(z, z, _guess(work, z.x), metric(work, sizes), *counters)
+        return _State(
+            z=z,
+            anchor=z,
+            guess=_guess(std, z.x),
+            metric=metric(work, sizes),
+            hold=jnp.ones((), std.dtype),
+            epoch=jnp.int32(0),
+            first_merit=never,
+            last_merit=never,
+            fitted=z,
+            next_refit=jnp.int32(work.first_refit),
+            stale=jnp.ones((), bool),
+        )
 
     def advance(
         self, work: Work, extra: Any, state: _State, done: Array, budget: Array
     ) -> tuple[_State, Point]:
-        dtype = work.std.dtype
         # The relative errors of inexact solves are summable, as the inexact method requires.
-        sweep = Sweep(work, state.metric, 1e-2 * (1 + done.astype(dtype) / 20) ** -1.1)
-
-        def anchored(share: Array, anchor: Any, z: Any) -> Any:
-            return jax.tree.map(lambda a, z: z + share * (a - z), anchor, z)
-
-        def share(k: Array) -> Array:
-            """The anchor's weight after step k; steps beyond the budget change nothing."""
-            return (k < budget - 1) * K["ga"] / jnp.maximum(state.epoch + k + 2, 2).astype(dtype)
-
-        # The carried x is anchored only when it is next read, which saves a pass over it.
-        def settled(k: Array, z: Iterate) -> Iterate:
-            return z._replace(x=anchored(share(k - 1), state.anchor.x, z.x))
-
-        def carried(k: Array, reflected: Iterate) -> Iterate:
-            return anchored(share(k), state.anchor, reflected)._replace(x=reflected.x)
-
-        def fast_step(k: Array, carry: tuple[Iterate, Any]) -> tuple[Iterate, Any]:
-            z, stride = settled(k, carry[0]), 2 * (k < budget - 1).astype(dtype)
-            xb = primal_step(sweep, z, carry[1], K["newton"])
-            z = z._replace(x=reflect(z.x, xb, stride))
-            reflected = reflect(z, dual_step(sweep, z), stride)._replace(x=z.x)
-            return carried(k, reflected), _guess(work, xb)
-
-        last = jnp.int32(self.check_every - 1)
-        z, guess = jax.lax.fori_loop(jnp.int32(0), last, fast_step, (state.z, state.guess))
-        z = settled(last, z)
+        accuracy = 1e-2 * (1 + done.astype(work.std.dtype) / 20) ** -1.1
+        sweep = Sweep(work, state.metric, accuracy)
+        z, guess = _anchored_steps(sweep, state, self.check_every - 1, budget - 1)
         new = step(sweep, z, guess, None)
-        merit, epoch = _merit(sweep, z, new), state.epoch + self.check_every
+
+        merit, epoch, done = (
+            _merit(sweep, z, new),
+            state.epoch + self.check_every,
+            done + self.check_every,
+        )
         first = jnp.where(jnp.isinf(state.first_merit), merit, state.first_merit)
-        restart = (
-            (merit <= K["suf"] * first)
-            | ((merit <= K["nec"] * first) & (merit > state.last_merit))
-            | (epoch >= K["art"] * (done + self.check_every))
-        )
-        done, steps = done + self.check_every, state.metric.steps
-        adapted = update_if(
-            restart,
-            lambda: metric(work, adapt.rebalanced(work, sweep, steps, _move(state.anchor, new))),
-            state.metric,
-        )
+        rising = (merit <= 0.6 * first) & (merit > state.last_merit)
+        restart = (merit <= 0.2 * first) | rising | (10 * epoch >= done)
+
+        def tune() -> tuple[Metric, Array]:
+            move = _move(state.anchor, new)
+            sizes, hold = adapt.rebalanced(work, sweep, state.metric.steps, move)
+            return metric(work, sizes), hold
+
+        tuned, hold = update_if(restart, tune, (state.metric, state.hold))
+        going = _carried(state, _share(state, self.check_every - 1), reflect(z, new))
+        stale = zero_in_batch(restart & (done >= state.next_refit) & (done < _LAST_REFIT))
         after = state._replace(
-            z=select(restart, new, carried(last, reflect(z, new))),
+            z=select(restart, new, going),
             anchor=select(restart, new, state.anchor),
-            guess=_guess(work, new.x),
-            metric=adapted,
+            guess=_guess(work.std, new.x),
+            metric=tuned,
+            hold=hold,
             epoch=jnp.where(restart, 0, epoch),
             first_merit=jnp.where(restart, merit, first),
             last_merit=merit,
-            stale=zero_in_batch(restart & (done >= state.next_refit) & (done < _LAST_REFIT)),
+            next_refit=jnp.where(
+                stale, done + jnp.maximum(done // 5, work.refit_gap), state.next_refit
+            ),
+            stale=stale,
         )
-        if work.refit_gap:
-            later = jnp.maximum((done * K["rg"]).astype(jnp.int32), done + work.refit_gap)
-            after = after._replace(next_refit=jnp.where(after.stale, later, state.next_refit))
         return after, _candidate(sweep, z, new)
 
     def stale(self, state: _State) -> Array:
@@ -144,8 +144,39 @@ class SGSADMM(Method):
         return state.metric.steps
 
 
-def _guess(work: Work, x: tuple[Array, ...]) -> tuple[Any, ...]:
-    parts = zip(work.std.parts, x, strict=True)
+def _anchored_steps(sweep: Sweep, state: _State, count: int, budget: Array) -> tuple[Iterate, Any]:
+    """`count` steps `z <- share anchor + (1 - share) (2 step(z) - z)`; beyond `budget`, none.
+
+    The carried `x` is the reflected one. It is anchored when next read, which saves a pass over it.
+    """
+
+    def anchored(k: Any, z: Iterate) -> Iterate:
+        share = (k <= budget) * _share(state, k - 1)
+        return z._replace(x=reflect(z.x, state.anchor.x, share))
+
+    def one(k: Array, carry: tuple[Iterate, Any]) -> tuple[Iterate, Any]:
+        z, active = anchored(k, carry[0]), (k < budget).astype(state.hold.dtype)
+        # One Newton step from the last prox is enough here: the tested step finishes the job.
+        xb = primal_step(sweep, z, carry[1], newton_steps=1)
+        z = z._replace(x=reflect(z.x, xb, 2 * active))
+        reflected = reflect(z, dual_step(sweep, z), 2 * active)._replace(x=z.x)
+        return _carried(state, active * _share(state, k), reflected), _guess(sweep.std, xb)
+
+    z, guess = jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), one, (state.z, state.guess))
+    return anchored(count, z), guess
+
+
+def _share(state: _State, k: Any) -> Array:
+    """The anchor's weight after the k-th step from `state`."""
+    return state.hold / jnp.maximum(state.epoch + k + 2, 2).astype(state.hold.dtype)
+
+
+def _carried(state: _State, share: Array, reflected: Iterate) -> Iterate:
+    return reflect(reflected, state.anchor, share)._replace(x=reflected.x)
+
+
+def _guess(std: Standard, x: tuple[Array, ...]) -> tuple[Any, ...]:
+    parts = zip(std.parts, x, strict=True)
     return tuple(x if isinstance(part.theta, SmoothFunction) else None for part, x in parts)
 
 

@@ -29,6 +29,7 @@ def step(sweep: Sweep, z: Iterate, guess: Any, newton_steps: int | None) -> Iter
 
 
 def reflect(old: Any, new: Any, stride: Any = 2) -> Any:
+    """`old + stride (new - old)`."""
     return jax.tree.map(lambda old, new: old + stride * (new - old), old, new)
 
 
