@@ -20,12 +20,19 @@ def main(argv: list[str]) -> None:
     if "JAXBLOCK_DATA" not in os.environ:
         raise SystemExit("set JAXBLOCK_DATA to the folder of public instances")
     data, failed = Path(os.environ["JAXBLOCK_DATA"]), []
-    print("| Instance | Status | Error | Steps | Solve, s | Compile, s |\n|---|---|--:|--:|--:|--:|")
+    print(
+        "| Instance | Status | Error | Steps | Solve, s | Compile, s |\n|---|---|--:|--:|--:|--:|"
+    )
     for row in csv.DictReader((data / "reference.csv").read_text().splitlines()):
         name = f"{row['file']} {row['options']}".strip()
         if not re.search(options.pattern, name):
             continue
-        arguments = [str(data / row["file"]), *row["options"].split(), "--time-limit", options.limit]
+        arguments = [
+            str(data / row["file"]),
+            *row["options"].split(),
+            "--time-limit",
+            options.limit,
+        ]
         with contextlib.redirect_stdout(io.StringIO()) as out:
             command(["solve", *arguments, "--json"])
         result, error = json.loads(out.getvalue()), 0.0

@@ -127,7 +127,9 @@ def main(argv: list[str]) -> None:
     print("| Family | Truth | Right | Limit | Wrong |\n|---|---|--:|--:|--:|")
     wrong = []
     for family in FAMILIES:
-        results = [trial(family, k, options.max_iter) for k in range(options.count // len(FAMILIES))]
+        results = [
+            trial(family, k, options.max_iter) for k in range(options.count // len(FAMILIES))
+        ]
         wrong += [(family, k) for k, (_, outcome) in enumerate(results) if outcome == "wrong"]
         tally = collections.Counter(results)
         for truth in sorted({truth for truth, _ in results}):

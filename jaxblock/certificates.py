@@ -38,7 +38,7 @@ class _Sizes(NamedTuple):
     """Largest entries, in the variables' units."""
 
     reach: Array  # of the point and of what the right sides ask for
-    price: Array  # of the costs and the multipliers
+    price: Array  # of a typical cost and the multipliers
     dx: Array
     dy: Array
 
@@ -50,7 +50,7 @@ def examine(
     reach = [stick.size, *map(jnp.divide, point.x, stick.units)]
     reach += each_rows(jnp.divide, std.b, stick.rows)
     reach += [clip(0.0, s.bounds()) / std.slack_rows(s, stick.rows) for s in std.slacks]
-    price = [stick.cost, stick.steepest, *each_rows(jnp.multiply, point.y, stick.rows)]
+    price = [stick.cost, *each_rows(jnp.multiply, point.y, stick.rows)]
     rays = map(jnp.divide, dx, stick.units), each_rows(jnp.multiply, dy, stick.rows)
     sizes = _Sizes(*fold(std.dtype, *map(largest, (reach, price, *rays))))
     return _infeasible(std, stick, sizes, dy), _unbounded(std, stick, sizes, point, dx)
@@ -123,7 +123,7 @@ def _unbounded(
 
     ray = tuple(map(clean, std.own, ray, stick.units))
     slopes, defects = [], []
-    for part, d, x, unit in zip(std.own, ray, point.x, stick.units, strict=True):
+    for part, d, x in zip(std.own, ray, point.x, strict=True):
         if part.c is not None:
             slopes.append(part.c * d)
         if part.function is not None:
@@ -142,7 +142,9 @@ def _unbounded(
         return jnp.where(jnp.isinf(jnp.where(value > 0, upper, lower)), 0, value / norm)
 
     rows = each_rows(violation, std.apply(ray), std.ranges(), stick.rows)
-    slopes += [margins.far * sizes.price * jnp.abs(row) for row in rows if row is not None]
+    # A penalty column may be able to pay for a violation, at its own price.
+    price = jnp.maximum(margins.far * sizes.price, stick.steepest)
+    slopes += [price * jnp.abs(row) for row in rows if row is not None]
     remaining = map(jnp.divide, ray, stick.units)
     slope, noise, defect, kept = _sum(slopes, std.dtype, defects + rows, remaining)
     return (slope < -noise) & (defect <= margins.defect * kept) & (kept > 0.1), ray

@@ -97,7 +97,7 @@ class Conditions:
         return _subtract(at[0], fixed), rows._replace(y=_subtract(rows.y, std.b))
 
     def solve(self, std: Standard, at: Unknowns, rhs: Unknowns, tol: Array, limit: Array) -> Any:
-        """The change of the unknowns that changes the residual by `rhs`. Linear and transposable."""
+        """The change of the unknowns that changes the residual by `rhs`. JAX can transpose it."""
 
         def symmetric(primal: Primal, dual: Dual) -> Unknowns:
             return self._saddle(std, at, (primal, dual), tol, limit)

@@ -68,25 +68,26 @@ def structure(problem: Problem, ax: Axes | None = None, *, blocks: int = 8) -> A
     from matplotlib.colors import to_rgba
     from matplotlib.patches import Patch, Rectangle
 
-    shown = [(group, i) for group in problem.blocks for i in range(min(group.count, blocks))]
-    height = max(problem.links + sum(group.rows for group, _ in shown), 1)
-    width = sum(group.size for group, _ in shown)
+    groups = zip(problem.blocks, problem.shapes, strict=True)
+    shown = [(group, shape, i) for group, shape in groups for i in range(min(shape.count, blocks))]
+    height = max(problem.links + sum(shape.rows for _, shape, _ in shown), 1)
+    width = sum(shape.size for _, shape, _ in shown)
     image = np.zeros((min(height, _PIXELS), min(width, _PIXELS), 4))
     below, left = problem.links, 0
-    for group, i in shown:
-        parts = (group.A, 0, problem.links, _LINKING), (group.D, below, group.rows, _BLOCK)
+    for group, shape, i in shown:
+        parts = (group.A, 0, problem.links, _LINKING), (group.D, below, shape.rows, _BLOCK)
         for operator, top, rows, color in parts:
             if operator is None or not rows:
                 continue
-            row, col = np.array(to_scipy(operator, i, (rows, group.size)).nonzero(), np.int64)
+            row, col = np.array(to_scipy(operator, i, (rows, shape.size)).nonzero(), np.int64)
             pixels = (top + row) * image.shape[0] // height, (left + col) * image.shape[1] // width
             image[pixels] = to_rgba(color)
             shade = to_rgba(color, 0.1)
-            ax.add_patch(Rectangle((left, top), group.size, rows, fc=shade, ec="w", zorder=-1))
-        below, left = below + group.rows, left + group.size
+            ax.add_patch(Rectangle((left, top), shape.size, rows, fc=shade, ec="w", zorder=-1))
+        below, left = below + shape.rows, left + shape.size
     ax.imshow(image, extent=(0, width, height, 0), aspect="auto", interpolation="nearest")
 
-    total = sum(group.count for group in problem.blocks)
+    total = sum(shape.count for shape in problem.shapes)
     part = f" ({len(shown)} of {total:,} blocks)" if len(shown) < total else ""
     ax.set(title=f"Structure{part}", xlabel="variable", ylabel="row")
     keys = [Patch(color=_LINKING, label="linking rows"), Patch(color=_BLOCK, label="block rows")]

@@ -47,7 +47,8 @@ class Residuals(NamedTuple):
     """Relative errors in the optimality conditions, each the worst over all rows or variables.
 
     `primal`: `Bx = b`. `dual`: `c + Qx = B'y + s + z`. `quadratic`: `Qw = Qx`. `cone`: `x` is in
-    its domain with `-z` normal to it. `prox`: `-s` is a subgradient of theta. `gap`: the duality gap.
+    its domain with `-z` normal to it. `prox`: `-s` is a subgradient of theta. `gap`: the
+    duality gap.
     """
 
     primal: Array

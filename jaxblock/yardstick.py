@@ -21,7 +21,8 @@ _OWN = 100
 class Yardstick:
     """`size` is a typical variable and `cost` a typical cost, both in the variables' `units`.
 
-    `steepest` is the largest cost and `stiffest` the largest curvature. `rows` holds the row norms in those units, and `magnitude` is the problem with `|B|` for `B`.
+    `steepest` is the largest cost and `stiffest` the largest curvature. `rows` holds the row norms
+    in those units, and `magnitude` is the problem with `|B|` for `B`.
     """
 
     units: tuple[Array, ...]

@@ -52,7 +52,7 @@ def invert(matrices: Array, stored: Any, share: float = 1.0) -> tuple[Array, Arr
         return jax.scipy.linalg.solve_triangular(lower, rhs, lower=True)
 
     def eliminate(panel: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        """The rows before the panel hold minus their inverse; those after it, a Schur complement."""
+        """Rows before the panel hold minus their inverse; those after it, a Schur complement."""
         G, added = carry
         start = panel * width
         column = jax.lax.dynamic_slice_in_dim(G, start, width, axis=2)

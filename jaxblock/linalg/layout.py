@@ -102,7 +102,7 @@ def _lay_out_pattern(pattern: Pattern, linking: bool) -> tuple[LaidOut, Structur
     disjoint = len(cols) == 0 or np.bincount(cols).max() == 1
     if diagonal and not (linking and count):
         form, kind = "diagonal", "diagonal"
-    elif entries <= _DENSE_FROM * len(rows) and not disjoint or entries == 0:
+    elif (entries <= _DENSE_FROM * len(rows) and not disjoint) or entries == 0:
         form, kind = "dense", "dense"
     else:
         form, kind = "gathered", "diagonal" if disjoint else "sparse"

@@ -3,11 +3,13 @@
 Each solver returns the `Qw` that satisfies `Qw = Q (v - tau (Qw - previous))`.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxblock._tree import pytree
+from jaxblock._tree import pytree, replace
 from jaxblock.linalg.factors import conjugate_gradients
 from jaxblock.linalg.operators import Dense, Operator, Scale
 
@@ -26,11 +28,17 @@ class Spectral:
     U: Dense
     eigenvalues: Array
     root: Array
+    centre: Any = None  # a `v` and a `previous`, and the result for them
 
-    def solve(self, Q: Operator, v: Array, previous: Array, t: Array, accuracy: Array) -> Array:
-        u = v / self.root + t * self.root * previous
+    def solve(self, Q: Any, v: Array, previous: Array, t: Array, accuracy: Any) -> Array:
+        v0, previous0, result = self.centre or (0, 0, 0)
+        u = (v - v0) / self.root + t * self.root * (previous - previous0)
         gain = self.eigenvalues / (1 + t * self.eigenvalues)
-        return self.U.mv(gain * self.U.rmv(u)) / self.root
+        return result + self.U.mv(gain * self.U.rmv(u)) / self.root
+
+    def around(self, v: Array, previous: Array, t: Array, U: Dense) -> "Spectral":
+        """The solver that is exact at these arguments, and uses `U` for the difference."""
+        return replace(self, U=U, centre=(v, previous, self.solve(None, v, previous, t, 0.0)))
 
 
 @pytree

@@ -81,7 +81,7 @@ def _hold(cosine: Array) -> Array:
     Curvature damps that motion by itself, and then the anchor only holds them back. The cosine
     between the primal and the dual move is that damping.
     """
-    return jnp.clip(0.8 - 30 * jnp.nan_to_num(cosine), 0.25, 1)
+    return 0.8 / (1 + 60 * jnp.clip(jnp.nan_to_num(cosine), 0, 1))
 
 
 def bounded(work: Work, steps: StepSizes) -> StepSizes:

@@ -66,6 +66,7 @@ class Sweep:
         self.std, self.factors, self.accuracy = work.std, work.factors, accuracy
         self.sigma, self.link = metric.steps.sigma, metric.link or work.factors.link
         self.t = tuple(self.sigma * relative for relative in metric.steps.relative)
+        self.centre: Any = None  # the `x` at which `std.b` is the residual, if not 0
         self.weights = work.factors.scaling.weights
 
     @property

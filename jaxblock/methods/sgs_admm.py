@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxblock._tree import select, update_if, zero_in_batch
 from jaxblock.linalg.reductions import fold, total
-from jaxblock.methods import adapt
+from jaxblock.methods import adapt, coarse
 from jaxblock.methods.base import Method
 from jaxblock.methods.metric import Metric, StepSizes, Sweep, initial_steps, metric
 from jaxblock.methods.sgs_step import (
@@ -50,7 +50,7 @@ class SGSADMM(Method):
     Args:
         linear_solver: "cholesky", "cg", or "auto" for whichever `factor_memory` allows.
         factor_memory: the bytes that one system's factors may take under "auto".
-        mixed_precision: store large factors in float32. This changes no answer.
+        mixed_precision: read large factors and dense matrices in float32. This changes no answer.
         check_every: the steps between tests of optimality and restarts.
         refit: let a long solve adapt the step of each variable and factorise again, a few times.
             Never done under `vmap`, nor with factors that the caller gave.
@@ -77,7 +77,7 @@ class SGSADMM(Method):
             anchor=z,
             guess=_guess(std, z.x),
             metric=metric(work, sizes),
-            hold=jnp.ones((), std.dtype),
+            hold=jnp.asarray(0.02, std.dtype),
             epoch=jnp.int32(0),
             first_merit=never,
             last_merit=never,
@@ -92,7 +92,8 @@ class SGSADMM(Method):
         # The relative errors of inexact solves are summable, as the inexact method requires.
         accuracy = 1e-2 * (1 + done.astype(work.std.dtype) / 20) ** -1.1
         sweep = Sweep(work, state.metric, accuracy)
-        z, guess = _anchored_steps(sweep, state, self.check_every - 1, budget - 1)
+        untested = _coarse_steps if self.mixed_precision and coarse.pays(work.std) else _anchored_steps
+        z, guess = untested(sweep, state, self.check_every - 1, budget - 1)
         new = step(sweep, z, guess, None)
 
         merit, epoch, done = (
@@ -164,6 +165,15 @@ def _anchored_steps(sweep: Sweep, state: _State, count: int, budget: Array) -> t
 
     z, guess = jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), one, (state.z, state.guess))
     return anchored(count, z), guess
+
+
+def _coarse_steps(sweep: Sweep, state: _State, count: int, budget: Array) -> tuple[Iterate, Any]:
+    """`_anchored_steps`, reading large matrices in float32."""
+    centre = state.z
+    z, anchor = (coarse.shifted(point, centre, -1) for point in (state.z, state.anchor))
+    near = state._replace(z=z, anchor=anchor)
+    z, guess = _anchored_steps(coarse.centred(sweep, centre), near, count, budget)
+    return coarse.shifted(z, centre, 1), guess
 
 
 def _share(state: _State, k: Any) -> Array:

@@ -7,6 +7,7 @@ reflection can be anchored or relaxed.
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxblock.methods.metric import Sweep
@@ -42,7 +43,8 @@ def primal_step(sweep: Sweep, z: Iterate, guess: Any, newton_steps: int | None) 
 def dual_step(sweep: Sweep, z: Iterate) -> Iterate:
     """The sweep `y0, yD, w, s, w, yD, y0`, as corrections from the residual at `z.x`."""
     std, v = sweep.std, z.x
-    r = difference(std.b, std.apply(v))
+    offset = v if sweep.centre is None else jax.tree.map(jnp.subtract, v, sweep.centre)
+    r = difference(std.b, std.apply(offset))
     d = sweep.forward(r)
     Qw, s = z.Qw, z.s
     if jax.tree.leaves((Qw, s)):

@@ -110,7 +110,7 @@ class Function(Term):
 
 
 class UserTerm(Term):
-    """A term with a caller's parameters, of any shape. `stacked` marks those that differ by block."""
+    """A term with a caller's parameters, of any shape. `stacked` marks those given per block."""
 
     params: tuple[Array, ...]
     stacked: tuple[bool, ...]

@@ -1,0 +1,113 @@
+"""Operators and factors against SciPy."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+
+import jaxblock as jb
+from jaxblock.linalg.gram import Policy, gram_factor, plan_gram
+from jaxblock.linalg.layout import lay_out, operator
+from jaxblock.linalg.matrices import as_matrix, to_scipy
+
+RNG = np.random.default_rng(0)
+
+
+def scattered(m, n, density=0.03):
+    matrix = sp.random_array((m, n), density=density, rng=RNG).toarray()
+    matrix[1], matrix[:, 2] = RNG.random(n), RNG.random(m)
+    return sp.csr_array(matrix)
+
+
+def grid(side):
+    """The incidence matrix of a grid: its rows are dependent."""
+    line = sp.eye_array(side - 1, side) - sp.eye_array(side - 1, side, k=1)
+    identity = sp.eye_array(side)
+    return sp.csr_array(sp.vstack([sp.kron(line, identity), sp.kron(identity, line)]).T)
+
+
+SAME = scattered(40, 400)
+MATRICES = {
+    "long rows": SAME,
+    "one pattern": [SAME, 2 * SAME, -SAME],
+    "ragged": [scattered(40, 400) for _ in range(3)],
+    "repeated entries": jb.SparseStack([0, 0, 39], [5, 5, 7], [1.0, 2.0, 4.0], (40, 400)),
+    "dense stack": RNG.random((3, 40, 400)),
+}
+
+
+@pytest.mark.parametrize("name", MATRICES)
+def test_products(name):
+    stored = as_matrix(MATRICES[name], "D")
+    x, y = RNG.random((400, 3)), RNG.random((40, 3))
+
+    @jax.jit
+    def products(block, link):
+        M, L = operator(block), operator(link)
+        return M.mv(x), M.rmv(y), L.total(x), L.rmv(y[:, :1]), M.magnitude().mv(x)
+
+    found = products(lay_out(stored)[0], lay_out(stored, linking=True)[0])
+    blocks = np.array([to_scipy(stored, i, (40, 400)).toarray() for i in range(3)])
+    expected = [
+        np.einsum("imn,ni->mi", blocks, x),
+        np.einsum("imn,mi->ni", blocks, y),
+        np.einsum("imn,ni->m", blocks, x)[:, None],
+        np.einsum("imn,m->ni", blocks, y[:, 0]),
+        np.einsum("imn,ni->mi", abs(blocks), x),
+    ]
+    for a, b in zip(found, expected, strict=True):
+        assert_allclose(np.broadcast_to(a, b.shape), b, rtol=1e-12, atol=1e-12)
+    assert name != "repeated entries" or blocks[0, 0, 5] == 3
+
+
+EXACT = Policy(mixed_precision=False)
+SHUFFLED = [grid(14)[RNG.permutation(196)] for _ in range(3)]
+
+
+@pytest.mark.parametrize(
+    ("matrix", "columns", "policy", "kind", "tolerance"),
+    [
+        (grid(5), 3, Policy(), "dense", 1e-8),
+        (grid(30), 20, EXACT, "partitioned", 1e-7),
+        (grid(30), 20, Policy(), "partitioned", 2e-3),
+        ([grid(30), 2 * grid(30)], 2, EXACT, "partitioned", 1e-7),
+        (SHUFFLED, 3, EXACT, "partitioned", 1e-7),
+        (grid(30), 2, Policy(factor_memory=1e4), "cg", 1e-5),
+        (sp.csr_array(np.kron(np.eye(4), np.ones((1, 3)))), 2, Policy(), "diagonal", 1e-12),
+    ],
+)
+def test_factors_solve_consistent_singular_systems(matrix, columns, policy, kind, tolerance):
+    stacked = isinstance(matrix, list)
+    blocks = matrix if stacked else [matrix] * columns
+    m, n = blocks[0].shape
+    laid_out, structure = lay_out(as_matrix(matrix, "D"))
+    plan = plan_gram([structure], m, columns, stacked, policy)
+    assert plan.kind == kind
+    w = jax.numpy.asarray(RNG.uniform(0.5, 2, (n, columns if stacked else 1)))
+    grams = [M * np.asarray(w[:, i * stacked]) @ M.T for i, M in enumerate(blocks)]
+    r = np.array([G @ RNG.standard_normal(m) for G in grams]).T
+    y = jax.jit(lambda plan, M: gram_factor(plan, [operator(M)], [w]).solve(r, 1e-9))(
+        plan, laid_out
+    )
+    image = np.array([G @ np.asarray(y[:, i]) for i, G in enumerate(grams)]).T
+    assert_allclose(image, r, atol=tolerance * abs(r).max())
+
+
+def test_the_consensus_factor_inverts_its_gram_matrix():
+    first, copies = jb.consensus(5, 2, 3)
+    weights = [RNG.random((2, 1)), RNG.random((3, 5))]
+    plan = plan_gram([lay_out(first)[1], lay_out(copies)[1]], 10, 1, False, Policy())
+    blocks = [to_scipy(first, 0, (10, 2)), *(to_scipy(copies, i, (10, 3)) for i in range(5))]
+    A, r = sp.hstack(blocks), RNG.random((10, 1))
+    y = gram_factor(plan, [first, copies], weights, [1, 5]).solve(r, 0.0)
+    assert_allclose(A * np.r_[weights[0][:, 0], weights[1].T.ravel()] @ A.T @ np.asarray(y), r)
+
+
+def test_a_factor_beyond_memory_is_refused_or_replaced():
+    size = 300_000
+    D = sp.csr_array((np.ones(size), (np.arange(size), np.zeros(size, int))), (size, 10))
+    structure = lay_out(as_matrix(D, "D"))[1]
+    assert plan_gram([structure], size, 1, False, Policy()).kind == "cg"
+    with pytest.raises(ValueError, match="GiB, more than this machine has"):
+        plan_gram([structure], size, 1, False, Policy(linear_solver="cholesky"))

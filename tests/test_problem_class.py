@@ -1,0 +1,81 @@
+"""Random problems over the whole class, against Clarabel and against the optimality conditions."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from convex_twin import DOMAINS, FORMS, QS, THETAS, optimum, random_problem
+from interior import matrix
+from jax.experimental import sparse
+from numpy.testing import assert_allclose
+from small_problems import solved
+
+import jaxblock as jb
+
+# Every theta with every domain. Shifts pair each of those, and each other, with every form and Q.
+CASES = [
+    (FORMS[(t + d) % 7], QS[(2 * t + d + d // 7) % 7], theta, domain, t + d // 2)
+    for (t, theta), (d, domain) in itertools.product(enumerate(THETAS), enumerate(DOMAINS))
+]
+
+
+def agrees(problem, **options):
+    solution = solved(problem, tol=1e-8, **options)
+    assert_allclose(solution.objective, optimum(problem), rtol=1e-6, atol=1e-6)
+    for k, (group, (count, n, m)) in enumerate(zip(problem.blocks, problem.shapes, strict=True)):
+        for i in range(count):
+            x, y, z, s = (
+                np.asarray(v[k][i]) for v in (solution.x, solution.y, solution.z, solution.s)
+            )
+            pull = matrix(group.A, i, problem.links, n).T @ np.asarray(solution.y0)
+            pull += matrix(group.D, i, m, n).T @ y
+            assert_allclose(group.c[i] + matrix(group.Q, i, n, n) @ x, pull + z + s, atol=1e-6)
+    return solution
+
+
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(c, marks=[pytest.mark.slow] * bool(k % 3)) for k, c in enumerate(CASES)],
+    ids=lambda case: "-".join(map(str, case)),
+)
+def test_against_clarabel(case):
+    agrees(random_problem(*case))
+
+
+def test_unequal_groups_in_one_problem():
+    first = random_problem("stacked", "dense", "l1", "soc")
+    second = jb.Blocks(c=np.ones((2, 4)), Q=1.0, A=sp.eye_array(4), domain=jb.Box(-1, 1))
+    problem = jb.Problem([*first.blocks, second], first.b0)
+    solution = agrees(problem)
+    assert_allclose(jb.residuals(problem, solution), solution.residuals, atol=1e-12)
+
+
+@pytest.mark.parametrize("form", ["stacked", "list"])
+def test_conjugate_gradients(form):
+    agrees(random_problem(form, form, "none", "box", 1), method=jb.SGSADMM(linear_solver="cg"))
+
+
+def test_a_sparse_pattern_that_is_traced():
+    problem = random_problem("dense", "dense", "none", "nonnegative")
+    group = problem.blocks[0]
+
+    @jax.jit
+    def value(Q, A, D):
+        blocks = jb.Blocks(c=group.c, Q=Q, A=A, D=D, b=group.b, domain=group.domain)
+        return jb.solve(jb.Problem(blocks, problem.b0), tol=1e-8).objective
+
+    matrices = map(sparse.BCOO.fromdense, (group.Q, group.A, group.D))
+    assert_allclose(value(*matrices), optimum(problem), rtol=1e-6)
+
+
+def test_large_dense_blocks_read_in_float32_reach_float64_accuracy():
+    problem = jb.models.random_qp(40, 90, 150, kind=2)
+    solution = solved(problem, tol=1e-10)
+    group, x = problem.blocks[1], np.asarray(solution.x[1])
+    assert_allclose(np.einsum("imn,in->im", group.D, x), group.b, atol=1e-8)
+    slope = group.c + np.einsum("imn,in->im", group.Q, x)
+    slope -= np.einsum("imn,m->in", group.A, solution.y0)
+    slope -= np.einsum("imn,im->in", group.D, solution.y[1])
+    assert_allclose(np.minimum(slope, x), 0, atol=1e-8)
