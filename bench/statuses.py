@@ -41,7 +41,8 @@ def _complementary(rng: np.random.Generator, family: str) -> tuple[np.ndarray, n
         height = np.linalg.norm(v, axis=1, keepdims=True)
         return np.hstack([height, v]), np.hstack([height, -v]) * rng.random((BLOCKS, 1))
     values, used = rng.uniform(0.1, 1, (2, BLOCKS, SIZE)), rng.random((BLOCKS, SIZE)) < 0.6
-    used[:, 0] = True
+    # A ray along one axis would leave columns of pure rounding error, and so no true ray.
+    used[:, :2] = True
     return values[0] * used, values[1] * ~used
 
 

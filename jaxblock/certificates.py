@@ -130,10 +130,14 @@ def _unbounded(
             # Along a ray the average slope of a convex function rises towards its final one.
             slopes.append((part.function.value(x + T * d) - part.function.value(x)) / T)
         if part.Q is not None:
-            root = jnp.sqrt(part.curvature())
-            bend = jnp.abs(part.quadratic(d))
-            defects.append(jnp.where(bend > 0, bend / (root * jnp.sqrt(stick.stiffest)), 0))
-            slopes.append(margins.far * sizes.reach * jnp.abs((d * part.quadratic(d)).sum()))
+            diagonal, Qd = part.curvature(), part.quadratic(d)
+            defects.append(
+                jnp.where(Qd != 0, Qd / jnp.sqrt(diagonal) / jnp.sqrt(stick.stiffest), 0)
+            )
+            # A singular matrix that was rounded keeps this much curvature in its null space.
+            blur = 100 * jnp.finfo(std.dtype).eps * diagonal * d**2
+            (bend,) = fold(std.dtype, total([d * Qd - blur]))
+            slopes.append(margins.far * sizes.reach * jnp.maximum(bend, 0))
 
     def violation(value: Array, box: Any, norm: Array) -> Array:
         if box is None:

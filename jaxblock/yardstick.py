@@ -91,12 +91,12 @@ def _lower_median(choices: Sequence[Sequence[Any]], dtype: Any) -> Array:
 
 def capped(typical: Array, most: Array) -> Array:
     """A typical size from the data, but no larger than the point's own largest."""
-    return jnp.clip(most, rounding_share(typical.dtype) ** 1.5 * typical, typical)
+    return jnp.clip(most, rounding_share(typical.dtype) * typical, typical)
 
 
 def rounding_share(dtype: Any) -> float:
     """A sum is never measured against less than this share of its terms, which rounding blurs."""
-    return 1e-4 if jnp.finfo(dtype).bits == 64 else 1e-1
+    return 1e-6 if jnp.finfo(dtype).bits == 64 else 1e-1
 
 
 def floor(own: Array, typical: Array) -> tuple[Array, Array]:

@@ -19,7 +19,9 @@ SCRIPT = [sys.executable, str(Path(__file__).with_name("sharded_solve.py"))]
 
 
 def reports(*argument_lists):
-    runs = [subprocess.Popen([*SCRIPT, *a], stdout=subprocess.PIPE, text=True) for a in argument_lists]
+    runs = [
+        subprocess.Popen([*SCRIPT, *a], stdout=subprocess.PIPE, text=True) for a in argument_lists
+    ]
     try:
         outputs = [run.communicate(timeout=400)[0] for run in runs]
     finally:

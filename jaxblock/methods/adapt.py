@@ -22,6 +22,7 @@ _SIGMA_GAIN, _BLOCK_GAIN, _REFIT_GAIN = 0.65, 0.3, 0.5
 # An entry that moved less than this share of its neighbours' average says little.
 _QUIET = 0.01
 _BLOCK_SPAN = 100.0
+_FLOAT32_STEP = 100.0
 
 
 def sweep_term(sweep: Sweep, move: Iterate) -> Array:
@@ -92,9 +93,12 @@ def bounded(work: Work, steps: StepSizes) -> StepSizes:
 
     centre = initial_steps(work).sigma
     sigma = centre * within(steps.sigma / centre, float(jnp.finfo(centre.dtype).eps) ** -0.6)
-    return steps._replace(
-        sigma=sigma, relative=tuple(within(r, _BLOCK_SPAN) for r in steps.relative)
-    )
+    relative = [within(r, _BLOCK_SPAN) for r in steps.relative]
+    if jnp.finfo(centre.dtype).bits < 64 and work.link_plan.cheap:
+        # The rounding error of theta's slope reaches x multiplied by the step.
+        for k in (k for k, part in enumerate(work.std.own) if part.function is not None):
+            relative[k] = jnp.minimum(relative[k], _FLOAT32_STEP * centre / sigma)
+    return steps._replace(sigma=sigma, relative=tuple(relative))
 
 
 def refitted(sweep: Sweep, steps: StepSizes, move: Iterate) -> tuple[Array, ...]:

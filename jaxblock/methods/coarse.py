@@ -1,12 +1,12 @@
-"""Steps that read large dense matrices in float32, and lose no accuracy.
+"""Steps around a centre, so that float32 rounds only the move from it.
 
-A step with a dense matrix per block is bound by memory. Around a centre, `B x` is
-`B centre + B (x - centre)`. The first term is computed once in float64. Only the second uses the
-rounded matrix, so the error is 1e-7 of a move that vanishes at the solution.
+`B x` is `B centre + B (x - centre)`, and likewise `B'y`. If only the second term is in float32, the
+error is 1e-7 of a move that vanishes at the solution. That serves twice: a float64 solve can read
+its large dense matrices in float32, and a float32 solve does not round `c - B'y` anew at each step.
 """
 
 import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxblock.linalg.operators import Dense
 from jaxblock.linalg.quadratic import Spectral
 from jaxblock.methods.metric import Sweep
 from jaxblock.methods.sgs_step import Iterate, difference
-from jaxblock.standard import Standard
+from jaxblock.standard import Rows, Standard
 
 # Smaller matrices stay in the cache.
 _LARGE = 2**19
@@ -34,12 +34,34 @@ def rounded(matrix: Any) -> Any:
     return Dense(matrix.values.astype(jnp.float32)) if _large(matrix) else matrix
 
 
+class Origin(NamedTuple):
+    """The `y` from which a float32 solve counts its multipliers, and `c - B'y` there.
+
+    Those costs are accumulated move by move. Recomputed, they would carry a fresh error of the
+    size of `y`, which a long step turns into noise in `x`.
+    """
+
+    y: Rows
+    costs: tuple[Any, ...]
+
+    def moved(self, std: Standard, y: Rows) -> "Origin":
+        costs = (c - std.adjoint(part, y) for part, c in zip(std.parts, self.costs, strict=True))
+        return Origin(jax.tree.map(jnp.add, self.y, y), tuple(costs))
+
+    def problem(self, std: Standard) -> Standard:
+        """The problem whose multipliers are counted from here."""
+        parts = (replace(part, c=c) for part, c in zip(std.parts, self.costs, strict=True))
+        return replace(std, parts=tuple(parts))
+
+
+def origin(std: Standard, y: Rows) -> Origin:
+    costs = tuple(0 if part.c is None else part.c for part in std.parts)
+    return Origin(std.zero_rows(), costs).moved(std, y)
+
+
 def centred(sweep: Sweep, centre: Iterate) -> Sweep:
     """The sweep near `centre`. It takes and gives `y` as the difference from `centre.y`."""
-    std, factors = sweep.std, sweep.factors
-    parts = tuple(
-        replace(p, c=(0 if p.c is None else p.c) - std.adjoint(p, centre.y)) for p in std.parts
-    )
+    std, factors = origin(sweep.std, centre.y).problem(sweep.std), sweep.factors
     quadratic = tuple(
         solver.around(centre.x[k], centre.Qw[k], sweep.t[k], rounded(solver.U))
         if isinstance(solver, Spectral) and _large(solver.U)
@@ -47,7 +69,7 @@ def centred(sweep: Sweep, centre: Iterate) -> Sweep:
         for k, solver in enumerate(factors.quadratic)
     )
     near = copy.copy(sweep)
-    near.std = replace(std, parts=parts, b=difference(std.b, std.apply(centre.x))).map(rounded)
+    near.std = replace(std, b=difference(std.b, std.apply(centre.x))).map(rounded)
     near.factors = replace(factors, cross=tuple(map(rounded, factors.cross)), quadratic=quadratic)
     near.centre = centre.x
     return near

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxblock._tree import select, update_if, zero_in_batch
+from jaxblock._tree import replace, select, update_if, zero_in_batch
 from jaxblock.linalg.reductions import fold, total
 from jaxblock.methods import adapt, coarse
 from jaxblock.methods.base import Method
@@ -40,6 +40,7 @@ class _State(NamedTuple):
     last_merit: Array
     fitted: Iterate  # the iterate at the last refit
     next_refit: Array
+    origin: Any  # in float32, where the iterates count `y` from
     stale: Array  # whether the factors lag behind the shifts
 
 
@@ -83,16 +84,22 @@ class SGSADMM(Method):
             last_merit=never,
             fitted=z,
             next_refit=jnp.int32(work.first_refit),
+            origin=None if std.dtype == jnp.float64 else coarse.origin(std, std.zero_rows()),
             stale=jnp.ones((), bool),
         )
 
     def advance(
         self, work: Work, extra: Any, state: _State, done: Array, budget: Array
     ) -> tuple[_State, Point]:
+        if state.origin is not None:
+            state = _recentred(work.std, state, state.origin)
+            work = replace(work, std=state.origin.problem(work.std))
         # The relative errors of inexact solves are summable, as the inexact method requires.
         accuracy = 1e-2 * (1 + done.astype(work.std.dtype) / 20) ** -1.1
         sweep = Sweep(work, state.metric, accuracy)
-        untested = _coarse_steps if self.mixed_precision and coarse.pays(work.std) else _anchored_steps
+        untested = (
+            _coarse_steps if self.mixed_precision and coarse.pays(work.std) else _anchored_steps
+        )
         z, guess = untested(sweep, state, self.check_every - 1, budget - 1)
         new = step(sweep, z, guess, None)
 
@@ -127,7 +134,10 @@ class SGSADMM(Method):
             ),
             stale=stale,
         )
-        return after, _candidate(sweep, z, new)
+        point = _candidate(sweep, z, new)
+        if state.origin is not None:
+            point = point._replace(y=jax.tree.map(jnp.add, point.y, state.origin.y))
+        return after, point
 
     def stale(self, state: _State) -> Array:
         return state.stale
@@ -174,6 +184,14 @@ def _coarse_steps(sweep: Sweep, state: _State, count: int, budget: Array) -> tup
     near = state._replace(z=z, anchor=anchor)
     z, guess = _anchored_steps(coarse.centred(sweep, centre), near, count, budget)
     return coarse.shifted(z, centre, 1), guess
+
+
+def _recentred(std: Standard, state: _State, origin: coarse.Origin) -> Any:
+    """The same state, with `y` counted from the current iterate."""
+    z, anchor, fitted = (
+        coarse.shifted(p, state.z, -1) for p in (state.z, state.anchor, state.fitted)
+    )
+    return state._replace(z=z, anchor=anchor, fitted=fitted, origin=origin.moved(std, state.z.y))
 
 
 def _share(state: _State, k: Any) -> Array:
