@@ -32,7 +32,7 @@ class Instance(NamedTuple):
         return "/" not in self.source
 
     def build(self) -> Any:
-        """The model: anything with a `problem` and a `start`."""
+        """The model: anything with a `problem`."""
         import jaxblock as jb
 
         if self.generated:
@@ -42,9 +42,7 @@ class Instance(NamedTuple):
         if self.curvature is not None:
             groups = [jb.Blocks(**vars(g) | {"Q": self.curvature}) for g in model.problem.blocks]
             model = jb.Problem(groups, model.problem.b0)
-        return (
-            SimpleNamespace(problem=model, start=None) if isinstance(model, jb.Problem) else model
-        )
+        return SimpleNamespace(problem=model) if isinstance(model, jb.Problem) else model
 
     def optimum(self) -> float | None:
         """The optimum that reference.csv gives for this file with these options."""

@@ -1,7 +1,6 @@
-"""Timing jaxblock itself: analysis, start, scaling and factors count, and compilation does not."""
+"""Timing jaxblock itself: analysis, scaling and factors count, and compilation does not."""
 
 import copy
-import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,25 +17,17 @@ class Subject:
     """An instance, flattened once and solved as often as needed, each time from scratch."""
 
     def __init__(self, instance: Instance) -> None:
-        began = time.perf_counter()
         self.model = instance.build()
-        # A start that the constructor computed cannot be timed alone, so all of building counts.
-        eager = vars(self.model).get("start") is not None
-        self._building = time.perf_counter() - began if eager else 0.0
         self._compiling: dict[str, float] = {}
-        self._pristine = copy.deepcopy(self.model)
+        self._pristine = copy.deepcopy(self.model.problem)
         self.flat = flatten_model(self.model)
         self.optimum = instance.optimum()
 
     def solve(self, **options: Any) -> tuple[Any, dict[str, float]]:
         from jaxblock.session import run
 
-        model = copy.deepcopy(self._pristine)  # patterns cache their analysis, and models a start
-        began = time.perf_counter()
-        start = model.start
-        starting = time.perf_counter() - began + self._building
-        solution, seconds = run(model.problem, warm_start=start, **options)
-        return solution, seconds | {"solve": seconds["solve"] + starting}
+        # A sparsity pattern caches its analysis, so each solve gets an untouched copy.
+        return run(copy.deepcopy(self._pristine), **options)
 
     def measure(
         self, limit: float, method: str = "sgs-admm", tolerances: Sequence[float] = check.TOLERANCES

@@ -12,7 +12,7 @@ from jaxblock.checks import Shape, problem_shapes
 from jaxblock.linalg.gram import GramPlan, Policy, gram_factor, plan_gram
 from jaxblock.linalg.layout import Structure, lay_out
 from jaxblock.linalg.matrices import Diagonal, extent
-from jaxblock.linalg.operators import Dense, matmul
+from jaxblock.linalg.operators import Dense, Scale, matmul
 from jaxblock.linalg.quadratic import Spectral, quadratic_solver
 from jaxblock.linalg.reductions import fold, total
 from jaxblock.problem import Problem
@@ -81,14 +81,10 @@ def plan(problem: Problem, policy: Policy) -> Plan:
 
 
 def factored_data(problem: Problem) -> list[Any]:
-    """The parts of a problem that its factors may depend on."""
-
-    def diagonal(group: Any) -> bool:
-        scalar = getattr(group.Q, "ndim", None) == 0
-        separable = all(term is None or term.separable for term in (group.domain, group.theta))
-        return scalar or (isinstance(group.Q, Diagonal) and separable)
-
-    return [(g.A, g.D, None if diagonal(g) else g.Q) for g in problem.blocks]
+    """The parts of a problem that its factors belong to."""
+    Qs = [g.Q for g in problem.blocks if not isinstance(g.Q, Diagonal)]
+    general = [Q for Q in Qs if getattr(Q, "ndim", 2)]
+    return [general, [(g.A, g.D) for g in problem.blocks]]
 
 
 def _general(Q: Any) -> bool:
@@ -233,6 +229,7 @@ def data_fault(work: Work) -> tuple[Array, Array]:
         lower, upper = part.bounds()
         broken.append(None if lower is None or upper is None else lower > upper)
         broken.append(None if part.q is None else part.q < 0)
+        broken.append(part.Q.values < 0 if isinstance(part.Q, Scale) else None)
     any_lost, any_broken = fold(std.dtype, total(lost), total([~work.factors.convex, *broken]))
     status = jnp.where(any_lost > 0, Status.NUMERICAL_ERROR, Status.INVALID_DATA)
     return any_lost + any_broken > 0, status.astype(jnp.int32)

@@ -37,7 +37,7 @@ def agrees(problem, **options):
 
 @pytest.mark.parametrize(
     "case",
-    [pytest.param(c, marks=[pytest.mark.slow] * bool(k % 3)) for k, c in enumerate(CASES)],
+    [pytest.param(c, marks=[pytest.mark.slow] * bool(k % 5)) for k, c in enumerate(CASES)],
     ids=lambda case: "-".join(map(str, case)),
 )
 def test_against_clarabel(case):

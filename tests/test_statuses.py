@@ -89,11 +89,19 @@ def test_float32(build):
         _, beyond = differentiate(build(), 1e-12)
     assert solution.status == Status.SOLVED and solution.x[0].dtype == np.float32
     assert_allclose(solution.objective, exact.objective, rtol=2e-4)
-    found, expected = (
-        jax.tree.leaves(g.blocks[-1].domain or g.b0) or [g.b0] for g in (gradient, exact_gradient)
-    )
-    assert np.linalg.norm(found[0] - expected[0]) <= 1e-2 * np.linalg.norm(expected[0])
+    found, expected = gradient.b0, exact_gradient.b0
+    assert np.linalg.norm(found - expected) <= 1e-2 * np.linalg.norm(expected)
     assert beyond.status == Status.STALLED and beyond.residuals.worst() < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("file", "optimum"), [("flow/planar30", 44350624), ("tntp/Anaheim_net.tntp", 1286032.171)]
+)
+def test_float32_on_real_networks(data, file, optimum):
+    with jax.enable_x64(False):
+        solution = solved(jb.read(data / file).problem, max_iter=10_000)
+    assert solution.x[0].dtype == np.float32
+    assert_allclose(solution.objective, optimum, rtol=1e-4)
 
 
 def test_history_and_progress(capsys):

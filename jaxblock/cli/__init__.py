@@ -63,7 +63,6 @@ def _solve(args: argparse.Namespace) -> int:
             method=METHODS[args.method],
             tol=args.tol,
             max_iter=1 if settled else args.max_iter,
-            warm_start=model.start,
             time_limit=args.time_limit,
             history=_HISTORY if args.plot else 0,
             on_progress=on_progress,

@@ -52,9 +52,10 @@ class Iterative:
         def product(p: Array) -> Array:
             return p + t * self.root * Q.mv(self.root * p)
 
-        rhs, diagonal = self.root * (Q.mv(v) - previous), 1 + t * self.diagonal
+        rhs = self.root * (Q.mv(v) - previous)
         if isinstance(Q, Scale):
-            return previous + rhs / diagonal / self.root
+            return previous + rhs / (1 + t * self.root**2 * Q.values) / self.root
+        diagonal = 1 + t * self.diagonal
         return previous + conjugate_gradients(product, rhs, diagonal, accuracy) / self.root
 
 
@@ -65,7 +66,8 @@ def quadratic_solver(Q: Operator, w: Array, factorise: bool) -> tuple[QuadraticS
     """The solver for `Q` in the metric `w`, and whether `Q` is symmetric and semidefinite."""
     root = jnp.sqrt(w)
     if isinstance(Q, Scale):
-        return Iterative(root, w * Q.values), (Q.values >= 0).all()
+        # Its sign is tested with the vectors, since factors serve any diagonal Q.
+        return Iterative(root, w), jnp.ones((), bool)
     convex = _symmetric(Q, w)
     if not factorise:
         return Iterative(root, w * Q.diagonal()), convex & _no_negative_curvature(Q, w)

@@ -13,15 +13,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock._tree import replace, select
-from jaxblock.linalg.factors import DenseFactor
-from jaxblock.linalg.gram import GramPlan, gram_factor
-from jaxblock.linalg.operators import Dense, Scale
-from jaxblock.linalg.quadratic import Iterative, Spectral, quadratic_solver
+from jaxblock.linalg.operators import Scale
+from jaxblock.linalg.quadratic import Iterative
 from jaxblock.methods.hessians import add
 from jaxblock.methods.metric import StepSizes, Sweep, initial_steps, metric
 from jaxblock.methods.penalty import Penalised, balanced, window_ends
 from jaxblock.methods.sgs_step import difference
-from jaxblock.prepare import Factors, Work, link_factor
+from jaxblock.prepare import Factors, Work, factorise
 from jaxblock.prox import Separable
 from jaxblock.standard import Part, Point, Rows, Standard
 
@@ -206,25 +204,6 @@ def _adapt(work: Work, sweep: Sweep, state: _State) -> Array:
 
 
 def _unscaled(work: Work) -> Factors:
-    """Factors for unit weights. Block rows that are not dense get conjugate gradients."""
-    std, old = work.std, work.factors
-    ones = tuple(jnp.ones((part.size, 1), std.dtype) for part in std.parts)
-
-    def block_factor(group: int, part: Part) -> Any:
-        members = [(p.D, w) for p, w in zip(std.parts, ones, strict=True) if p.group == group]
-        plan = GramPlan((), None, "cg")
-        if isinstance(part.D, Dense) and isinstance(old.blocks[group], DenseFactor):
-            plan = GramPlan((None, None), None, "dense", dense_terms=(True, False))
-        return gram_factor(plan, *zip(*members, strict=True))
-
-    return replace(
-        old,
-        scaling=replace(old.scaling, weights=ones),
-        link=None if work.link_plan.cheap else link_factor(work.link_plan, std, ones),
-        blocks=tuple(part.D and block_factor(k, part) for k, part in enumerate(std.own)),
-        cross=(None,) * len(std.own),
-        quadratic=tuple(
-            part.Q and quadratic_solver(part.Q, w, isinstance(solver, Spectral))[0]
-            for part, w, solver in zip(std.own, ones, old.quadratic, strict=False)
-        ),
-    )
+    """Factors for unit weights."""
+    ones = tuple(map(jnp.ones_like, work.scaling.weights))
+    return factorise(work.plan, work.std, replace(work.scaling, weights=ones))

@@ -25,9 +25,6 @@ from jaxblock.prepare import Work, refactorised
 from jaxblock.prox.smooth import SmoothFunction
 from jaxblock.standard import Point, Standard
 
-# The metric is fixed from here on, as the proof of convergence needs.
-_LAST_REFIT = 10**6
-
 
 class _State(NamedTuple):
     z: Iterate
@@ -103,11 +100,8 @@ class SGSADMM(Method):
         z, guess = untested(sweep, state, self.check_every - 1, budget - 1)
         new = step(sweep, z, guess, None)
 
-        merit, epoch, done = (
-            _merit(sweep, z, new),
-            state.epoch + self.check_every,
-            done + self.check_every,
-        )
+        merit = _merit(sweep, z, new)
+        epoch, done = state.epoch + self.check_every, done + self.check_every
         first = jnp.where(jnp.isinf(state.first_merit), merit, state.first_merit)
         rising = (merit <= 0.6 * first) & (merit > state.last_merit)
         restart = (merit <= 0.2 * first) | rising | (10 * epoch >= done)
@@ -119,7 +113,8 @@ class SGSADMM(Method):
 
         tuned, hold = update_if(restart, tune, (state.metric, state.hold))
         going = _carried(state, _share(state, self.check_every - 1), reflect(z, new))
-        stale = zero_in_batch(restart & (done >= state.next_refit) & (done < _LAST_REFIT))
+        stale = zero_in_batch(restart & (done >= state.next_refit))
+        later = done + jnp.maximum(done // 5, work.refit_gap)
         after = state._replace(
             z=select(restart, new, going),
             anchor=select(restart, new, state.anchor),
@@ -129,9 +124,7 @@ class SGSADMM(Method):
             epoch=jnp.where(restart, 0, epoch),
             first_merit=jnp.where(restart, merit, first),
             last_merit=merit,
-            next_refit=jnp.where(
-                stale, done + jnp.maximum(done // 5, work.refit_gap), state.next_refit
-            ),
+            next_refit=jnp.where(stale, later, state.next_refit),
             stale=stale,
         )
         point = _candidate(sweep, z, new)

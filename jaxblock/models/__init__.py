@@ -7,6 +7,7 @@ from jaxblock.models.generators import random_grid, random_qp, random_table
 from jaxblock.models.network import Network
 from jaxblock.models.routing import multicommodity_flow, traffic_assignment
 from jaxblock.models.stacking import stack
+from jaxblock.models.structure import find_blocks
 from jaxblock.models.tables import TableModel, table_protection
 from jaxblock.models.two_stage import two_stage
 
@@ -15,6 +16,7 @@ __all__ = [
     "Model",
     "Network",
     "TableModel",
+    "find_blocks",
     "linear_program",
     "multicommodity_flow",
     "random_grid",

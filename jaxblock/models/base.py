@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 
 from jaxblock.problem import Problem
-from jaxblock.solution import Solution, Start, Status
+from jaxblock.solution import Solution, Status
 
 Table = tuple[Sequence[str], Iterable[Sequence[str | int | float]]]
 
@@ -18,11 +18,9 @@ class Model(ABC):
 
     Attributes:
         problem: what to pass to `solve`.
-        start: a point to pass as `warm_start`, or None.
     """
 
     problem: Problem
-    start: Start | None = None
 
     def objective(self, solution: Solution) -> float:
         """The objective in the model's own sign, with its constant."""

@@ -70,7 +70,7 @@ class Product(Set):
         if not given:
             return None
         count = max(jnp.atleast_2d(piece).shape[1] for piece in given)
-        out = jnp.full((sum(self.lengths), count), absent, jnp.result_type(*given))
+        out = jnp.full((sum(self.lengths), count), absent, jnp.result_type("float32", *given))
         for piece, end, length in zip(pieces, np.cumsum(self.lengths), self.lengths, strict=True):
             if piece is not None:
                 out = out.at[end - length : end].set(piece)
