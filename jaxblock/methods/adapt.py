@@ -16,6 +16,7 @@ from jaxblock.linalg.reductions import fold, reduce, total
 from jaxblock.methods.metric import StepSizes, Sweep, initial_steps
 from jaxblock.methods.sgs_step import Iterate, pull
 from jaxblock.prepare import Work
+from jaxblock.solution import Residuals
 
 # The share of the way, in logarithms, that each update goes towards balance.
 _SIGMA_GAIN, _BLOCK_GAIN, _REFIT_GAIN = 0.65, 0.3, 0.5
@@ -58,7 +59,7 @@ def _imbalances(moves: list[list[Array]], dtype: Any) -> tuple[list[Array], Any]
 
 
 def rebalanced(
-    work: Work, sweep: Sweep, steps: StepSizes, move: Iterate
+    work: Work, sweep: Sweep, steps: StepSizes, move: Iterate, lag: Array
 ) -> tuple[StepSizes, Array]:
     """sigma and the block factors, nearer to balancing an epoch's move; and the anchor's hold."""
     moves: list[Any] = [None] * len(steps.relative)
@@ -68,11 +69,23 @@ def rebalanced(
     logs, (primal, dual) = _imbalances(moves, work.std.dtype)
     along = total(dx * pull(work.std, k, move) for k, dx in enumerate(move.x))
     inner, extra = fold(work.std.dtype, along, total([sweep_term(sweep, move)]))
-    sigma, relative = steps.sigma * jnp.exp(_SIGMA_GAIN * _log_ratio(primal, dual + extra)), []
+    change = jnp.where(lag == 0, _log_ratio(primal, dual + extra), lag)
+    sigma, relative = steps.sigma * jnp.exp(_SIGMA_GAIN * change), []
     for old, log in zip(steps.relative, logs, strict=True):
         relative.append(old * jnp.exp(_BLOCK_GAIN * log) if work.link_plan.cheap else old)
     steps = bounded(work, steps._replace(sigma=sigma, relative=tuple(relative)))
     return steps, _hold(inner / jnp.sqrt(primal) / jnp.sqrt(dual))
+
+
+def lag(residuals: Residuals, tol: Array) -> Array:
+    """The change of log sigma that would even out the residuals, once one is nearly met; else 0.
+
+    A smaller sigma trades dual accuracy for primal. In a long tail, equal moves can leave one
+    residual far above the tolerance while the other is far below it.
+    """
+    primal, dual = residuals.primal, jnp.array(residuals[1:5]).max()
+    closing = (jnp.minimum(primal, dual) <= 3 * tol) & (jnp.maximum(primal, dual) > tol)
+    return jnp.where(closing, jnp.clip(_log_ratio(dual, primal), -1.5, 1.5), 0)
 
 
 def _hold(cosine: Array) -> Array:

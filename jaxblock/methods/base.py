@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxblock.linalg.gram import Policy
 from jaxblock.prepare import Work
+from jaxblock.solution import Residuals
 from jaxblock.standard import Point
 
 
@@ -45,6 +46,10 @@ class Method(Policy):
         end on those. What it returns for them is ignored.
         """
         raise NotImplementedError
+
+    def observe(self, state: Any, residuals: Residuals, tol: Array) -> Any:
+        """The state, told of the last test's result."""
+        return state
 
     @property
     def refits(self) -> bool:

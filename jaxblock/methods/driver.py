@@ -44,6 +44,7 @@ class Progress(NamedTuple):
     mark: Any  # x and y at the last test for a ray, or the proven rays
     checks: Array
     next_test: Array
+    latest: Residuals  # of the last test, which need not be the best
     history: History | None
 
 
@@ -68,7 +69,7 @@ def start(
         empty = jax.tree.map(lambda _: jnp.full(history, jnp.nan, dtype), unknown)
         log = History(jnp.zeros(history, jnp.int32), empty, zero)
     status = jnp.where(faulty, fault, RUNNING)
-    return Progress(state, best, status, zero, zero, (point.x, point.y), zero, zero, log)
+    return Progress(state, best, status, zero, zero, (point.x, point.y), zero, zero, unknown, log)
 
 
 def run(
@@ -138,6 +139,7 @@ def _turn(
         (tested.status, old.mark),
     )
     status = jnp.where((status == RUNNING) & last, jnp.int32(Status.ITERATION_LIMIT), status)
+    state = method.observe(state, tested.latest, limits.tol)
     return tested._replace(state=state, status=status, mark=mark, checks=checks)
 
 
@@ -163,6 +165,7 @@ def _test(
         best=select(better, Best(point, residuals, objective, steps), old.best),
         status=status,
         improved=improved,
+        latest=residuals,
         next_test=old.checks + jnp.clip(wait, 1, _PROOF_EVERY).astype(jnp.int32),
         history=old.history and _record(old.history, old.iterations, residuals),
     )

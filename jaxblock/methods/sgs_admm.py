@@ -23,7 +23,11 @@ from jaxblock.methods.sgs_step import (
 )
 from jaxblock.prepare import Work, refactorised
 from jaxblock.prox.smooth import SmoothFunction
+from jaxblock.solution import Residuals
 from jaxblock.standard import Point, Standard
+
+# A solve that lasts this many steps has slow modes: it gets longer epochs, and heeds `lag`.
+_LONG = 1000
 
 
 class _State(NamedTuple):
@@ -32,6 +36,7 @@ class _State(NamedTuple):
     guess: tuple[Any, ...]  # the last prox of each part that needs Newton steps
     metric: Metric
     hold: Array  # the weight of the anchor, as a share of Halpern's
+    lag: Array  # see `adapt.lag`
     epoch: Array  # steps since the last restart
     first_merit: Array
     last_merit: Array
@@ -76,6 +81,7 @@ class SGSADMM(Method):
             guess=_guess(std, z.x),
             metric=metric(work, sizes),
             hold=jnp.asarray(0.02, std.dtype),
+            lag=jnp.zeros((), std.dtype),
             epoch=jnp.int32(0),
             first_merit=never,
             last_merit=never,
@@ -104,11 +110,12 @@ class SGSADMM(Method):
         epoch, done = state.epoch + self.check_every, done + self.check_every
         first = jnp.where(jnp.isinf(state.first_merit), merit, state.first_merit)
         rising = (merit <= 0.6 * first) & (merit > state.last_merit)
-        restart = (merit <= 0.2 * first) | rising | (10 * epoch >= done)
+        longest = jnp.maximum(done // 10, (done - _LONG) // 5)
+        restart = (merit <= 0.2 * first) | rising | (epoch >= longest)
 
         def tune() -> tuple[Metric, Array]:
-            move = _move(state.anchor, new)
-            sizes, hold = adapt.rebalanced(work, sweep, state.metric.steps, move)
+            move, lag = _move(state.anchor, new), (done >= _LONG) * state.lag
+            sizes, hold = adapt.rebalanced(work, sweep, state.metric.steps, move, lag)
             return metric(work, sizes), hold
 
         tuned, hold = update_if(restart, tune, (state.metric, state.hold))
@@ -131,6 +138,9 @@ class SGSADMM(Method):
         if state.origin is not None:
             point = point._replace(y=jax.tree.map(jnp.add, point.y, state.origin.y))
         return after, point
+
+    def observe(self, state: _State, residuals: Residuals, tol: Array) -> _State:
+        return state._replace(lag=adapt.lag(residuals, tol))
 
     def stale(self, state: _State) -> Array:
         return state.stale
