@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock._tree import any_lane, pytree
-from jaxblock.linalg.operators import sum_blocks
+from jaxblock.linalg.operators import Dense, sum_blocks
 from jaxblock.linalg.reductions import fold, largest, total
 from jaxblock.standard import Part, Rows, Standard, each_rows, map_rows
 
@@ -49,7 +49,8 @@ def equilibrate(std: Standard) -> Scaling:
         inverse = jax.tree.map(jnp.reciprocal, row_squares(tuple(map(jnp.exp, logs))))
         return tuple(1 / jnp.where(s > 0, s, 1) for s in _column_sums(squares, inverse))
 
-    own = tuple(map(_unconstrained, std.own, even_norms(_geometric(std))))
+    logs = _geometric(std)
+    own = tuple(map(_unconstrained, std.own, _levelled(std, even_norms(logs), logs)))
     rows = row_squares(own)
     slacks = tuple(_slack_weights(s, std.slack_rows(s, rows)) for s in std.slacks)
     return Scaling(own + slacks, jax.tree.map(jnp.sqrt, rows))
@@ -74,7 +75,7 @@ def _geometric(std: Standard) -> Columns:
     squares = logs.map(lambda M: M.map(jnp.square)).apply(ones)
     scatter = each_rows(lambda a, b, n: a + b * mean(b, 0, n), squares, row_logs, row_counts)
     spread, entries = fold(std.dtype, total(scatter), total(jax.tree.leaves(row_counts)))
-    ridge = 2 / jnp.maximum(spread / jnp.maximum(entries, 1), 4)
+    ridge = 0.08 / jnp.maximum(spread / jnp.maximum(entries, 1), 4)
     counts = tuple(count + ridge for count in counts)
 
     def alternate(columns: Columns) -> Columns:
@@ -109,6 +110,23 @@ def _iterate(step: Callable[[Columns], Columns], start: Columns, most: int, enou
         body,
         (0, start, jnp.asarray(jnp.inf, start[0].dtype)),
     )[1]
+
+
+def _levelled(std: Standard, weights: Columns, logs: Columns) -> Columns:
+    """Take back the boost that a group with no rows of its own gets from its short columns.
+
+    A diagonal `A` keeps it: such a group acts as the slack of the linking rows, and should weigh
+    as much as all the blocks in them.
+    """
+    boosts = [jnp.log(w) - log for w, log in zip(weights, logs, strict=True)]
+    usual = [b for part, b in zip(std.own, boosts, strict=True) if part.D is not None]
+    if not usual:
+        return weights
+    level = sum(b.sum() for b in usual) / sum(b.size for b in usual)
+    return tuple(
+        w * jnp.exp(level - boost.mean()) if part.D is None and isinstance(part.A, Dense) else w
+        for part, w, boost in zip(std.own, weights, boosts, strict=True)
+    )
 
 
 def _unconstrained(part: Part, weights: Array) -> Array:

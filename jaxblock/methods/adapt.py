@@ -26,10 +26,21 @@ _BLOCK_SPAN = 100.0
 _FLOAT32_STEP = 100.0
 
 
-def sweep_term(sweep: Sweep, move: Iterate) -> Array:
-    """The square of a move in the sweep's semi-proximal term, row by row."""
-    v = sweep.coupling(move.y.blocks)
-    return v * sweep.solve_link(v)
+def sweep_terms(sweep: Sweep, move: Iterate) -> list[Array]:
+    """The square of a move in the sweep's semi-proximal term, row by row.
+
+    Each set of rows is solved without the move of those after it, and is charged for that.
+    """
+    inner = [
+        None
+        if Qw is None and s is None
+        else tau * ((0 if s is None else s) - (0 if Qw is None else Qw))
+        for Qw, s, tau in zip(move.Qw, move.s, sweep.tau, strict=True)
+    ]
+    rows = sweep.std.apply(inner)
+    v = rows.link + sweep.coupling(move.y.blocks)
+    solved = zip(rows.blocks, sweep.solve_blocks(rows.blocks, None), strict=True)
+    return [v * sweep.solve_link(v), *(r * d for r, d in solved if r is not None)]
 
 
 def _squares(sweep: Sweep, move: Iterate, k: int, shape: tuple[int, ...]) -> list[Array]:
@@ -68,7 +79,7 @@ def rebalanced(
         moves[part.group] = own if other is None else jax.tree.map(jnp.add, own, other)
     logs, (primal, dual) = _imbalances(moves, work.std.dtype)
     along = total(dx * pull(work.std, k, move) for k, dx in enumerate(move.x))
-    inner, extra = fold(work.std.dtype, along, total([sweep_term(sweep, move)]))
+    inner, extra = fold(work.std.dtype, along, total(sweep_terms(sweep, move)))
     change = jnp.where(lag == 0, _log_ratio(primal, dual + extra), lag)
     sigma, relative = steps.sigma * jnp.exp(_SIGMA_GAIN * change), []
     for old, log in zip(steps.relative, logs, strict=True):

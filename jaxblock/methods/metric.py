@@ -79,16 +79,16 @@ class Sweep:
         """`(A tau A')^-1 r`."""
         return r if self.link is None else self.link.solve(r, self.accuracy) / self.sigma
 
-    def solve_blocks(self, r: Sequence[Any], d0: Array) -> tuple[Any, ...]:
-        """`(D tau D')^-1 (r - D tau A' d0)` for each group."""
+    def solve_blocks(self, r: Sequence[Any], d0: Array | None) -> tuple[Any, ...]:
+        """`(D tau D')^-1 (r - D tau A' d0)` for each group that has an `r`."""
 
         def solve(group: int, part: Part) -> Any:
-            if part.D is None:
+            if part.D is None or r[group] is None:
                 return None
             rhs, cross = r[group] / self.t[group], self.factors.cross[group]
-            if cross is not None:
+            if d0 is not None and cross is not None:
                 rhs -= cross.mv(d0)
-            elif part.A is not None:
+            elif d0 is not None and part.A is not None:
                 rhs -= part.D.mv(self.weights[group] * part.A.rmv(d0))
             rhs = jnp.broadcast_to(rhs, (len(rhs), part.count))
             return self.factors.blocks[group].solve(rhs, self.accuracy)

@@ -233,4 +233,4 @@ def _merit(sweep: Sweep, z: Iterate, new: Iterate) -> Array:
         jnp.square(dx + tau * pull(sweep.std, k, move)) / tau
         for k, (dx, tau) in enumerate(zip(move.x, sweep.tau, strict=True))
     ]
-    return jnp.sqrt(fold(sweep.std.dtype, total([*squares, adapt.sweep_term(sweep, move)]))[0])
+    return jnp.sqrt(fold(sweep.std.dtype, total([*squares, *adapt.sweep_terms(sweep, move)]))[0])
