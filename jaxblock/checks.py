@@ -18,7 +18,7 @@ _EAGER_FLOPS = 2e8
 
 
 class Shape(NamedTuple):
-    count: int
+    count: int  # type: ignore[assignment]
     size: int
     rows: int
 

@@ -42,7 +42,8 @@ class Context(NamedTuple):
 
     def perturbed(self, std: Standard, change: Standard) -> tuple[Callable[..., Any], Any, Any]:
         """The data that is being differentiated, its tangents, and a way to put it back."""
-        leaves, structure = jax.tree.flatten(std)
+        leaves = jax.tree.leaves(std)
+        structure: Any = jax.tree.structure(std)
         tangents = structure.flatten_up_to(change)
         moving = [
             k

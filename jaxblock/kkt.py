@@ -4,6 +4,7 @@ Each residual is the worst ratio of an entry's error to that entry's scale. The 
 the entry's own terms and from the `Yardstick`, so no choice of units moves them.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -73,7 +74,7 @@ def evaluate(std: Standard, stick: Yardstick, point: Point) -> tuple[Residuals, 
     size, cost = typical(std, stick, point)
     columns = [_columns(std, k, point, size * u, cost / u) for k, u in enumerate(stick.units)]
     rows = each_rows(
-        lambda *row: _rows(*row, size, cost),
+        functools.partial(_rows, size=size, cost=cost),
         std.apply(point.x),
         stick.magnitude.apply(tuple(map(jnp.abs, point.x))),
         std.b,

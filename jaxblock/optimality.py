@@ -127,8 +127,9 @@ class Conditions:
         # Whatever the preconditioner cannot see would grow unchecked in the Lanczos vectors, so it
         # is removed where J is diagonal, and given a trace of weight where it is not.
         trace = 100 * jnp.finfo(std.dtype).eps
+        separable: Any = tuple(p.separable for p in std.parts)
         diagonal = Primal(
-            tuple(p.separable for p in std.parts),
+            separable,
             tuple(p.split and p.split.separable for p in std.parts),
         )
 
@@ -190,7 +191,7 @@ def lagrangian(std: Standard, primal: Primal, dual: Dual) -> Array:
     """The cost, less the multipliers times their rows."""
     rows = constraints(std, primal)
     rows = rows._replace(y=_subtract(rows.y, std.b))
-    total = -sum(jax.tree.leaves(jax.tree.map(lambda y, r: (y * r).sum(), dual, rows)))
+    total: Any = -sum(jax.tree.leaves(jax.tree.map(lambda y, r: (y * r).sum(), dual, rows)))
     for part, x, copy in zip(std.parts, *primal, strict=True):
         total += (x * ((0 if part.c is None else part.c) + part.quadratic(x) / 2)).sum()
         if part.function is not None:

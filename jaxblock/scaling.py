@@ -69,7 +69,7 @@ def _geometric(std: Standard) -> Columns:
     row_ones = jax.tree.map(lambda r: jnp.ones_like(r[:, :1]), row_counts)
     counts, column_logs = _column_sums(present, row_ones), _column_sums(logs, row_ones)
 
-    def mean(fixed: Array, moving: Array, count: Array) -> Array:
+    def mean(fixed: Array, moving: Any, count: Array) -> Array:
         return -(fixed + moving) / jnp.where(count > 0, count, 1)
 
     squares = logs.map(lambda M: M.map(jnp.square)).apply(ones)

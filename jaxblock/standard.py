@@ -237,7 +237,8 @@ def _part(group: Blocks, index: int, shape: Shape, links: int, smoothing: Any) -
         theta=theta if joint else None,
         split=None if joint else theta,
     )
-    Q, q = None if group.Q is None else operator(group.Q), None
+    Q: Any = None if group.Q is None else operator(group.Q)
+    q: Any = None
     if isinstance(Q, Scale) and (part.separable or len(Q.values) == 1):
         Q, q = None, Q.values
     if smoothing is not None:

@@ -146,7 +146,7 @@ def conjugate_gradients(
     def inner(a: Array, b: Array) -> Array:
         return (a * b).sum(axis=0, keepdims=True)
 
-    def body(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def body(carry: Any) -> Any:
         k, x, r, p, rz = carry
         active = rz > target
         image = product(p)

@@ -84,7 +84,7 @@ def plan_gram(
         return GramPlan((), None, "diagonal")
     if kinds == ["star"]:
         return GramPlan((), None, "star")
-    cache = next((term.cache for term in terms if term.cache is not None), {})
+    cache: dict[Any, Any] = next((term.cache for term in terms if term.cache is not None), {})
     # The cached value keeps the other terms alive, so their ids stay theirs.
     key = (tuple((t.kind, id(t.rows)) for t in terms), size, columns, stacked, policy)
     if key not in cache:
@@ -123,7 +123,7 @@ def _plan(
 
     plan, locate = (None, lambda i, j: i * size + j) if levels is None else symbolic(levels, size)
     products = tuple(
-        e and Products(*e, locate(term.rows[e[0]], term.rows[e[1]]).astype(np.int32))
+        e and Products(e[0], e[1], locate(term.rows[e[0]], term.rows[e[1]]).astype(np.int32))
         for term, e in zip(terms, entries, strict=True)
     )
     single = policy.mixed_precision and size > 64 and cost * matrices > 2 * _SMALL

@@ -88,7 +88,7 @@ Matrix = Array | Diagonal | SparseStack | Tie | jsparse.BCOO
 class Extent(NamedTuple):
     """What a matrix says about its group. None is for what it leaves open."""
 
-    count: int | None
+    count: int | None  # type: ignore[assignment]
     rows: int | None
     cols: int | None
 
@@ -161,7 +161,8 @@ def _from_jax(matrix: Any, name: str) -> Matrix:
         matrix = matrix.to_bcoo()
     if not isinstance(matrix, jsparse.BCOO) or matrix.n_sparse != 2 or matrix.n_dense:
         if isinstance(matrix, jsparse.BCOO) and matrix.ndim == 3 and not matrix.n_dense:
-            return _from_jax(matrix.update_layout(n_batch=1, on_inefficient=None), name)
+            quietly: Any = None
+            return _from_jax(matrix.update_layout(n_batch=1, on_inefficient=quietly), name)
         return as_float(matrix.todense(), name)
     indices, data = known(matrix.indices), as_float(matrix.data, name)
     if indices is None or matrix.ndim > 3:
@@ -171,11 +172,12 @@ def _from_jax(matrix: Any, name: str) -> Matrix:
     shape = matrix.shape[-2:]
     if matrix.ndim == 2:
         inside = np.flatnonzero((indices < shape).all(axis=-1))
-        return SparseStack(*indices[inside].T, data[inside], shape)
+        return SparseStack(indices[inside, 0], indices[inside, 1], data[inside], shape)
     stacked = (matrix.shape[0], matrix.nse)
     indices, data = np.broadcast_to(indices, (*stacked, 2)), jnp.broadcast_to(data, stacked)
-    inside = np.nonzero((indices < shape).all(axis=-1))
-    return _ragged(*indices[inside].T, data[inside], shape, inside[0], matrix.shape[0])
+    kept = np.nonzero((indices < shape).all(axis=-1))
+    rows, cols = indices[kept].T
+    return _ragged(rows, cols, data[kept], shape, kept[0], matrix.shape[0])
 
 
 def _from_list(matrices: Sequence[Any], name: str) -> Matrix:

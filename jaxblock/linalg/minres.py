@@ -13,7 +13,7 @@ from jaxblock._tree import any_lane
 _BURST = 10
 
 
-def _dot(a: Any, b: Any) -> Array:
+def _dot(a: Any, b: Any) -> Any:
     return sum(jax.tree.leaves(jax.tree.map(lambda a, b: (a * b).sum(), a, b)))
 
 

@@ -112,7 +112,8 @@ def partition(
     best = finish(np.ones(size, bool))
     lowest = cost(best[0])
     for first in _PART_SIZES:
-        left, levels, limit = np.ones(size, bool), [], first
+        levels: list[Level] = []
+        left, limit = np.ones(size, bool), first
         while len(levels) < _MAX_LEVELS and left.any() and 2 * limit < forest.largest_tree(left):
             level, left = forest.cut(left, limit)
             levels.append(level)

@@ -77,8 +77,8 @@ def symbolic(levels: list[Level], size: int) -> tuple[Symbolic, Callable[..., np
         later = np.searchsorted(left, boundary)
         collect = gather.table(later.ravel()[touched], touched, len(left)) if touched.size else None
         updates = locate(boundary[:, :, None], boundary[:, None, :])
-        inside, later, kept, restore = (a.astype(np.int32) for a in (inside, later, kept, restore))
-        stages.append(Stage(inside, later, kept, collect, restore, updates))
+        tables = [a.astype(np.int32) for a in (inside, later, kept, restore)]
+        stages.append(Stage(tables[0], tables[1], tables[2], collect, tables[3], updates))
     on_diagonal = np.concatenate(diagonal).astype(np.int32)
     return Symbolic(tuple(stages), on_diagonal, int(offsets[-1])), locate
 

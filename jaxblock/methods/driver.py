@@ -188,12 +188,12 @@ def _record(history: History, iterations: Array, residuals: Residuals) -> Histor
     halve = advance & (length == size)
     order = jnp.where(halve, jnp.minimum(2 * jnp.arange(size) + 1, size - 1), jnp.arange(size))
     slot = jnp.where(halve, size // 2, length - 1 + advance)
-    columns = jax.tree.map(
+    steps, errors = jax.tree.map(
         lambda old, new: old[order].at[slot].set(new),
         (steps, history.residuals),
         (iterations, residuals),
     )
-    return History(*columns, slot + 1)
+    return History(steps, errors, slot + 1)
 
 
 def _report(checks: Array, ended: Array, *values: Any) -> None:

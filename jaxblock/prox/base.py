@@ -137,7 +137,7 @@ def stacked_flags(stacked: bool | tuple[bool, ...], count: int) -> tuple[bool, .
     return flags
 
 
-def clip(u: Array, bounds: Bounds) -> Array:
+def clip(u: Any, bounds: Bounds) -> Array:
     """`u` within the bounds. On a bound, the derivative goes wholly to the bound."""
     lower, upper = bounds
     x = u if upper is None else jnp.where(u >= upper, upper, u)
