@@ -57,7 +57,7 @@ def test_no_warm_start_makes_a_feasible_problem_infeasible(size):
 
 
 def test_at_the_limit_the_point_has_its_true_residuals():
-    solution = jb.solve(pair(), max_iter=27)
+    solution = jb.solve(pair(), max_iter=27, tol=1e-12)
     assert solution.status == Status.ITERATION_LIMIT and solution.iterations == 27
     assert_allclose(jb.residuals(pair(), solution), solution.residuals, atol=1e-12)
     assert solution.residuals.worst() <= jb.solve(pair(), max_iter=20).residuals.worst()
@@ -89,7 +89,10 @@ def test_float32(build):
         _, beyond = differentiate(build(), 1e-12)
     assert solution.status == Status.SOLVED and solution.x[0].dtype == np.float32
     assert_allclose(solution.objective, exact.objective, rtol=2e-4)
-    found, expected = gradient.b0, exact_gradient.b0
+    # A table's rows are dependent, so b0 alone cannot move; its bounds can.
+    found, expected = (
+        getattr(g.blocks[-1].domain, "lower", g.b0) for g in (gradient, exact_gradient)
+    )
     assert np.linalg.norm(found - expected) <= 1e-2 * np.linalg.norm(expected)
     assert beyond.status == Status.STALLED and beyond.residuals.worst() < 1e-4
 

@@ -169,7 +169,7 @@ def _from_jax(matrix: Any, name: str) -> Matrix:
         if matrix.ndim > 2:
             return as_float(matrix.todense(), name)
         return jsparse.BCOO((data, matrix.indices), shape=matrix.shape)
-    shape = matrix.shape[-2:]
+    shape = matrix.shape[-2], matrix.shape[-1]
     if matrix.ndim == 2:
         inside = np.flatnonzero((indices < shape).all(axis=-1))
         return SparseStack(indices[inside, 0], indices[inside, 1], data[inside], shape)

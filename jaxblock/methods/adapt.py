@@ -80,6 +80,9 @@ def rebalanced(
     logs, (primal, dual) = _imbalances(moves, work.std.dtype)
     along = total(dx * pull(work.std, k, move) for k, dx in enumerate(move.x))
     inner, extra = fold(work.std.dtype, along, total(sweep_terms(sweep, move)))
+    if any(p.q is not None or p.Q is not None or p.function is not None for p in work.std.own):
+        # With curvature the dual residual also lags when sigma is already too large.
+        lag = jnp.minimum(lag, 0)
     change = jnp.where(lag == 0, _log_ratio(primal, dual + extra), lag)
     sigma, relative = steps.sigma * jnp.exp(_SIGMA_GAIN * change), []
     for old, log in zip(steps.relative, logs, strict=True):
