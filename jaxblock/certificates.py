@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock.linalg.reductions import fold, largest, total
-from jaxblock.prox.base import clip, intersect
+from jaxblock.prox.base import Bounds, clip, intersect, with_infinities
 from jaxblock.standard import Part, Point, Rows, Standard, each_rows, map_rows
 from jaxblock.yardstick import Yardstick
 
@@ -27,11 +27,15 @@ def _margins(dtype: Any) -> _Margins:
     return _Margins(1e-8, 1e5, 1e30) if jnp.finfo(dtype).bits == 64 else _Margins(1e-5, 1e3, 1e12)
 
 
-def _limits(part: Part) -> tuple[Any, Any]:
-    lower, upper = part.bounds()
-    if part.split is not None:
-        lower, upper = intersect((lower, upper), part.split.bounds())
-    return -jnp.inf if lower is None else lower, jnp.inf if upper is None else upper
+def _all_bounds(part: Part) -> Bounds:
+    """The limits of the domain and of theta, whichever step handles it."""
+    return part.bounds() if part.split is None else intersect(part.bounds(), part.split.bounds())
+
+
+def _ahead(direction: Array, bounds: Bounds) -> Array:
+    """The bound that each entry of `direction` points at, which may be infinite."""
+    lower, upper = with_infinities(bounds)
+    return jnp.where(direction > 0, upper, lower)
 
 
 class _Sizes(NamedTuple):
@@ -68,10 +72,7 @@ def _infeasible(std: Standard, stick: Yardstick, sizes: _Sizes, ray: Rows) -> tu
     margins, length = _margins(std.dtype), sizes.dy
 
     def side(y: Array, b: Array, box: Any) -> Array:
-        if box is None:
-            return b
-        lower, upper = _limits(Part(0, 0, 0, domain=box))
-        return jnp.where(y > 0, lower, upper)
+        return b if box is None else _ahead(-y, box.bounds())
 
     def clean(y: Array, b: Array, box: Any, norm: Array) -> Array:
         useful = jnp.isfinite(side(y, b, box)) & (
@@ -85,8 +86,7 @@ def _infeasible(std: Standard, stick: Yardstick, sizes: _Sizes, ray: Rows) -> tu
     defects = []
     for part, unit in zip(std.own, stick.units, strict=True):
         v = part.full(std.adjoint(part, ray))
-        lower, upper = _limits(part)
-        best = jnp.where(v > 0, upper, lower)
+        best = _ahead(v, _all_bounds(part))
         support, defect = v * jnp.where(jnp.isfinite(best), best, 0), v * jnp.isinf(best)
         if part.domain is not None and not part.domain.separable:
             # For any convex set, v - p / T is normal to it at p, the projection of T v.
@@ -113,8 +113,7 @@ def _unbounded(
 
     def clean(part: Part, d: Array, unit: Array) -> Array:
         d = jnp.where(jnp.abs(d) > 0.01 * margins.defect * length * unit, d / length, 0)
-        lower, upper = _limits(part)
-        free = jnp.isinf(jnp.where(d > 0, upper, lower)) & (part.q is None or part.q == 0)
+        free = jnp.isinf(_ahead(d, _all_bounds(part))) & (part.q is None or part.q == 0)
         d = jnp.where(free, d, 0)
         if part.domain is None or part.domain.separable:
             return d
@@ -142,8 +141,7 @@ def _unbounded(
     def violation(value: Array, box: Any, norm: Array) -> Array:
         if box is None:
             return value / norm
-        lower, upper = _limits(Part(0, 0, 0, domain=box))
-        return jnp.where(jnp.isinf(jnp.where(value > 0, upper, lower)), 0, value / norm)
+        return jnp.where(jnp.isinf(_ahead(value, box.bounds())), 0, value / norm)
 
     rows = each_rows(violation, std.apply(ray), std.ranges(), stick.rows)
     # A penalty column may be able to pay for a violation, at its own price.

@@ -144,6 +144,12 @@ def clip(u: Any, bounds: Bounds) -> Array:
     return x if lower is None else jnp.where(u <= lower, lower, x)
 
 
+def with_infinities(bounds: Bounds) -> Bounds:
+    """The bounds, with an infinity in place of each None."""
+    lower, upper = bounds
+    return -jnp.inf if lower is None else lower, jnp.inf if upper is None else upper
+
+
 def intersect(first: Bounds, second: Bounds) -> Bounds:
     def tighter(a: Any, b: Any, wins: Any) -> Any:
         return a if b is None else b if a is None else jnp.where(wins(a, b), a, b)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock._tree import as_float, assign, pytree, static
-from jaxblock.prox.base import Bounds, Function, intersect
+from jaxblock.prox.base import Bounds, Function, intersect, with_infinities
 from jaxblock.prox.newton import derivative, newton_prox
 
 
@@ -24,8 +24,7 @@ class SmoothFunction(Function):
         guess: Array | None = None,
         steps: int | None = None,
     ) -> Array:
-        lower, upper = intersect(within, self.bounds())
-        lower, upper = -jnp.inf if lower is None else lower, jnp.inf if upper is None else upper
+        lower, upper = with_infinities(intersect(within, self.bounds()))
         arrays = (u, tau, lower, upper, u if guess is None else guess)
         return newton_prox(
             steps, self, *(jnp.broadcast_to(jnp.asarray(a, u.dtype), u.shape) for a in arrays)
