@@ -11,7 +11,7 @@ from jaxblock.methods import Method
 from jaxblock.prepare import factored_data
 from jaxblock.problem import Problem
 from jaxblock.solution import Solution
-from jaxblock.solve import as_method, factorize, solve
+from jaxblock.solve import as_max_iter, as_method, as_smoothing, as_tol, factorize, solve
 
 
 def solve_batch(
@@ -36,9 +36,12 @@ def solve_batch(
         raise ValueError(f"inputs and warm_start need one nonempty leading axis, not {sizes}")
     if chunk_size < 1:
         raise ValueError(f"chunk_size must be at least 1, not {chunk_size}")
-    options = {"tol": tol, "max_iter": max_iter}
-    if not (isinstance(smoothing, int | float) and smoothing == 0):
-        options["smoothing"] = smoothing
+    # Checked here, because `solve` will see them only as tracers.
+    options = {
+        "tol": as_tol(tol),
+        "max_iter": as_max_iter(max_iter),
+        "smoothing": as_smoothing(smoothing),
+    }
     return _solve_chunks(build, as_method(method), chunk_size, (inputs, warm_start), options)
 
 

@@ -64,9 +64,7 @@ def solve(
             "factors were computed for other shapes, another precision or another linear_solver: "
             f"{factors.shapes} against {signature(layout)}"
         )
-    _require(smoothing, "smoothing must be a scalar, not negative", lambda value: value >= 0)
-    plain = isinstance(smoothing, int | float) and smoothing == 0
-    options = (as_limits(layout, tol, max_iter), as_start(warm_start), None if plain else smoothing)
+    options = as_limits(layout, tol, max_iter), as_start(warm_start), as_smoothing(smoothing)
     return _solve(layout, factors, *options, method, as_history(history), bool(verbose))
 
 
@@ -94,18 +92,35 @@ def as_method(method: Method | str) -> Method:
     return found
 
 
-def as_limits(layout: Plan, tol: Any, max_iter: Any) -> driver.Limits:
-    tol = (1e-5 if layout.dtype == jnp.float64 else 1e-4) if tol is None else tol
+def as_tol(tol: Any) -> Any:
+    """None stays None, since the default depends on the problem's precision."""
+    if tol is not None:
+        _require(tol, "tol must be a scalar, not negative", lambda value: value >= 0)
+    return tol
+
+
+def as_max_iter(max_iter: Any) -> Any:
+    """The limit, cut to what the int32 count of steps can hold."""
     max_iter = DEFAULT_MAX_ITER if max_iter is None else max_iter
-    _require(tol, "tol must be a scalar, not negative", lambda value: value >= 0)
     _require(max_iter, "max_iter must be a scalar of at least 1", lambda value: value >= 1)
-    if known(max_iter) is not None:
-        max_iter = min(max_iter, 2**30)
+    return jnp.minimum(max_iter, 2**30) if known(max_iter) is None else min(max_iter, 2**30)
+
+
+def as_smoothing(smoothing: Any) -> Any:
+    """None for a plain 0, so that the program has no such term even where numbers are traced."""
+    if smoothing is None or (isinstance(smoothing, int | float) and smoothing == 0):
+        return None
+    _require(smoothing, "smoothing must be a scalar, not negative", lambda value: value >= 0)
+    return smoothing
+
+
+def as_limits(layout: Plan, tol: Any, max_iter: Any) -> driver.Limits:
+    tol = (1e-5 if layout.dtype == jnp.float64 else 1e-4) if tol is None else as_tol(tol)
 
     def scalar(value: Any, dtype: Any) -> Any:
         return value.astype(dtype) if isinstance(value, Array) else np.asarray(value, dtype)
 
-    return driver.Limits(scalar(tol, layout.dtype), scalar(max_iter, np.int32))
+    return driver.Limits(scalar(tol, layout.dtype), scalar(as_max_iter(max_iter), np.int32))
 
 
 def as_start(start: Any) -> Solution | Start | None:

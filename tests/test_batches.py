@@ -46,8 +46,39 @@ def test_chunks_with_matrices_of_their_own_are_differentiable():
 
     scales = jnp.array([1.0, 2.0, 0.5])
     assert_allclose(jax.grad(loss)(scales), -0.3 / scales**2, rtol=1e-4)
-    with pytest.raises(ValueError, match="leading axis"):
-        jb.solve_batch(pair, (jnp.ones(2), jnp.ones(3)))
+
+
+def test_chunks_pass_every_option_on(monkeypatch):
+    method = jb.SPALM()
+
+    def echo(problem, **options):
+        assert options.pop("method") is method
+        return options
+
+    monkeypatch.setattr("jaxblock.batch.solve", echo)
+    monkeypatch.setattr("jaxblock.batch.factorize", lambda _, method: method.tau)
+    betas = np.array([0.2, 0.4, 0.6])
+    options = {"method": method, "tol": 1e-3, "max_iter": 2**31, "warm_start": jb.Start(y0=betas)}
+    seen = jb.solve_batch(pair, betas, smoothing=0.5, **options)
+    assert_array_equal(seen.pop("warm_start").y0, betas)
+    first = {name: values[0] for name, values in seen.items()}
+    assert first == {"tol": 1e-3, "max_iter": 2**30, "smoothing": 0.5, "factors": method.tau}
+    assert jb.solve_batch(pair, betas, method=method)["smoothing"] is None
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"warm_start": jb.Start(y0=np.ones(3))}, "leading axis"),
+        ({"chunk_size": 0}, "chunk_size must"),
+        ({"tol": -1.0}, "tol must"),
+        ({"max_iter": 0}, "max_iter must"),
+        ({"smoothing": -1.0}, "smoothing must"),
+    ],
+)
+def test_chunks_refuse_bad_options(options, message):
+    with pytest.raises(ValueError, match=message):
+        jb.solve_batch(pair, np.ones(2), **options)
 
 
 def test_factors_are_reused_and_a_warm_start_saves_steps():
@@ -61,6 +92,12 @@ def test_factors_are_reused_and_a_warm_start_saves_steps():
     assert_allclose(warm.x[1], cold.x[1], atol=1e-3)
     with pytest.raises(ValueError, match="other shapes"):
         jb.solve(pair(), factors=factors)
+
+
+def test_factors_belong_to_their_linear_solver():
+    factors = jax.eval_shape(lambda: jb.factorize(BASE, method=jb.SGSADMM(linear_solver="cg")))
+    with pytest.raises(ValueError, match="another linear_solver"):
+        jb.solve(BASE, factors=factors)
 
 
 def test_refits_shorten_a_long_solve():
