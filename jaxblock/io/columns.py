@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from jaxblock.io.text import FormatError, PathLike, parse_int
+from jaxblock.io.text import FormatError, PathLike, Record, parse_int
 
-Record = tuple[int, list[str]]
 Parser = Callable[[str, PathLike, int, str], float]
 
 
@@ -79,19 +76,3 @@ def counts(
         if values[-1] < low:
             raise FormatError(path, line, f"the number of {name} must be at least {low}")
     return values, records[used:]
-
-
-def warn_if_cut(path: PathLike, text: str) -> None:
-    """Warn when a file stops within a number: no count can show that digits are missing."""
-    if text[-1].isdigit() or text[-1] in ".,":
-        message = f"{path}: the last line has no line end; check that the file is not truncated"
-        warnings.warn(message, stacklevel=2)
-
-
-@contextmanager
-def blamed_on(path: PathLike) -> Iterator[None]:
-    """Name the file when a model refuses what was read from it."""
-    try:
-        yield
-    except ValueError as error:
-        raise FormatError(path, None, str(error)) from None

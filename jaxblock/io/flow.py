@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
-from jaxblock.io.columns import Columns, Parser, blamed_on, counts, warn_if_cut
-from jaxblock.io.text import FormatError, PathLike, parse_float, parse_int, read_text, records
+from jaxblock.io.columns import Columns, Parser, counts
+from jaxblock.io.text import (
+    FormatError,
+    PathLike,
+    blamed_on,
+    parse_float,
+    parse_int,
+    parse_limit,
+    read_text,
+    records,
+    warn_if_cut,
+)
 from jaxblock.models.flows import FlowModel
 from jaxblock.models.network import Network
 from jaxblock.models.routing import multicommodity_flow
@@ -16,7 +24,7 @@ _ARC: dict[str, Parser] = {
     "tail": parse_int,
     "head": parse_int,
     "cost": parse_float,
-    "capacity": partial(parse_float, infinite=True),
+    "capacity": parse_limit,
 }
 _PAIR: dict[str, Parser] = {"origin": parse_int, "destination": parse_int, "demand": parse_float}
 

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from jaxblock.io.columns import Columns, Parser, blamed_on, counts, warn_if_cut
+from jaxblock.io.columns import Columns, Parser, counts
 from jaxblock.io.text import (
     FormatError,
     PathLike,
+    blamed_on,
     companion,
     parse_float,
     parse_int,
+    parse_limit,
     plain_name,
     read_text,
     records,
+    warn_if_cut,
 )
 from jaxblock.models.arrays import check_size
 from jaxblock.models.commodities import CommodityModel
@@ -28,11 +30,11 @@ _ARC: dict[str, Parser] = {
     "head": parse_int,
     "commodity": parse_int,
     "cost": parse_float,
-    "capacity": partial(parse_float, infinite=True),
+    "capacity": parse_limit,
     "pointer": parse_int,
 }
 _SUPPLY: dict[str, Parser] = {"node": parse_int, "commodity": parse_int, "supply": parse_float}
-_SHARED: dict[str, Parser] = {"pointer": parse_int, "capacity": partial(parse_float, infinite=True)}
+_SHARED: dict[str, Parser] = {"pointer": parse_int, "capacity": parse_limit}
 
 
 def read_mnetgen(path: PathLike) -> CommodityModel:

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from jaxblock.io.dec import read_dec
 from jaxblock.io.mps_check import CheckedMps, check_mps
-from jaxblock.io.text import FormatError, PathLike, find_companion, plain_name, quote
+from jaxblock.io.text import FormatError, PathLike, blamed_on, find_companion, plain_name, quote
 from jaxblock.models.flat import FlatProgram, linear_program
 from jaxblock.models.presolve import Flat
 
@@ -24,7 +24,7 @@ def read_mps(path: PathLike, *, relax: bool = False) -> FlatProgram:
     flat = load_flat(file, relax)
     dec = find_companion(path, [Path(plain_name(path)).stem + ".dec"])
     blocks = read_dec(dec, file.rows) if dec else None
-    try:
+    with blamed_on(path):
         return linear_program(
             **flat._asdict(),
             maximize=file.maximize,
@@ -32,8 +32,6 @@ def read_mps(path: PathLike, *, relax: bool = False) -> FlatProgram:
             row_names=list(file.rows),
             column_names=list(file.columns),
         )
-    except ValueError as error:
-        raise FormatError(path, None, str(error)) from None
 
 
 def load_flat(file: CheckedMps, relax: bool) -> Flat:

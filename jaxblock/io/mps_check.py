@@ -63,8 +63,8 @@ class CheckedMps:
             self._fail(f"{section} is not supported; constraints must be linear")
         if section in opened:
             self._fail(f"a second {'quadratic' if section in _QUADRATIC else section} section")
-        needs = {"OBJNAME": None, "COLUMNS": "ROWS"}.get(section, "COLUMNS")
-        if section not in ("NAME", "OBJSENSE", "ROWS") and needs and needs not in opened:
+        needs = "ROWS" if section == "COLUMNS" else "COLUMNS"
+        if section not in ("NAME", "OBJSENSE", "OBJNAME", "ROWS") and needs not in opened:
             self._fail(f"{section} must come after {needs}")
         if section == "OBJNAME" and "ROWS" in opened:
             self._fail("OBJNAME must come before ROWS")

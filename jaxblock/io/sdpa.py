@@ -3,22 +3,28 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
 
-from jaxblock.io.text import FormatError, PathLike, parse_float, parse_int, read_text, records
-from jaxblock.models.semidefinite import SemidefiniteProgram
+from jaxblock.io.text import (
+    FormatError,
+    PathLike,
+    Record,
+    parse_float,
+    parse_int,
+    read_text,
+    records,
+    warn_if_cut,
+)
+from jaxblock.models.semidefinite import SemidefiniteProgram, packed_length
 
 MAX_ENTRIES = 10**8
 """The most variables, that is entries in the blocks' triangles, that a file may ask for."""
 
 _PUNCTUATION = str.maketrans(",(){}", "     ")
 _REMARK = re.compile(r'["*=].*')
-
-Lines = Iterator[tuple[int, list[str]]]
 
 
 def read_sdpa(path: PathLike) -> SemidefiniteProgram:
@@ -30,7 +36,7 @@ def read_sdpa(path: PathLike) -> SemidefiniteProgram:
         parse_int(word, path, line, "a block size")
         for line, word in _take(lines, path, count, "block sizes")
     ]
-    lengths = [n * (n + 1) // 2 if n > 0 else -n for n in sizes]
+    lengths = [packed_length(n) for n in sizes]
     if not all(sizes):
         raise FormatError(path, None, "a block has size 0")
     if sum(lengths) > MAX_ENTRIES:
@@ -59,19 +65,18 @@ def read_sdpa(path: PathLike) -> SemidefiniteProgram:
     used = {k for k, _ in entries}
     for k in (k for k in range(1, m + 1) if k not in used):
         raise FormatError(path, None, f"matrix {k} of {m} has no entries; is the file truncated?")
-    if not text[-1].isspace():
-        warnings.warn(f"{path}: the last line has no end, so it may be truncated", stacklevel=2)
+    warn_if_cut(path, text)
     F = sp.csr_array((list(entries.values()), np.array(list(entries)).T), (m + 1, starts[-1]))
     F.eliminate_zeros()
     return SemidefiniteProgram(np.array(c), F, sizes)
 
 
-def _count(lines: Lines, path: PathLike, what: str) -> int:
+def _count(lines: Iterator[Record], path: PathLike, what: str) -> int:
     line, word = _take(lines, path, 1, f"number of {what}")[0]
     return _index(word, 1, MAX_ENTRIES, path, line, f"the number of {what}")
 
 
-def _take(lines: Lines, path: PathLike, count: int, what: str) -> list[tuple[int, str]]:
+def _take(lines: Iterator[Record], path: PathLike, count: int, what: str) -> list[tuple[int, str]]:
     """The next `count` words. They may span lines, and a remark may follow on the last."""
     found: list[tuple[int, str]] = []
     for line, words in lines:

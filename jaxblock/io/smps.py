@@ -14,12 +14,21 @@ from jaxblock.io.mps import load_flat
 from jaxblock.io.mps_check import CheckedMps, check_mps
 from jaxblock.io.scenarios import Scenarios, build_scenarios
 from jaxblock.io.stoch import read_stoch
-from jaxblock.io.text import FormatError, PathLike, companion, find_companion, plain_name, quote
+from jaxblock.io.text import (
+    FormatError,
+    PathLike,
+    blamed_on,
+    companion,
+    find_companion,
+    plain_name,
+    quote,
+)
 from jaxblock.linalg import SparseStack
 from jaxblock.models.arrays import listing
 from jaxblock.models.partition import sides
 from jaxblock.models.presolve import Flat
 from jaxblock.models.two_stage import TwoStage
+from jaxblock.prox.sets import INFINITY
 from jaxblock.solution import Solution
 
 _CORE, _TIME, _STOCH = (".cor", ".core", ".mps"), (".tim", ".time"), (".sto", ".stoch")
@@ -40,7 +49,7 @@ class SmpsProgram(TwoStage):
         for j in np.nonzero(lower > upper)[-1]:
             raise ValueError(f"the bounds of column {quote(self._columns[j])} cross")
         base = np.array([core.rhs.get(i, 0.0) for i in range(len(core.rows))])
-        base[abs(base) >= 1e20] = 0
+        base[abs(base) >= INFINITY] = 0
         rhs = _random(drawn, "rhs", base)  # a range moves with its right side
         h = sides(
             *(np.atleast_2d(end - base + rhs)[:, m:] for end in (flat.row_lower, flat.row_upper))
@@ -101,10 +110,8 @@ def read_smps(
             name = quote(list(core.rows)[i] if i >= 0 else list(core.columns)[j])
             raise FormatError(stoch, None, f"{name} is in the first stage, so it cannot be random")
     width = sum(flat.matrix.shape) + flat.matrix.nnz * any(key.kind == "entry" for key in keys)
-    try:
+    with blamed_on(stoch):
         return SmpsProgram(core, flat, m, n, build_scenarios(vectors, scenarios, seed, width))
-    except ValueError as error:
-        raise FormatError(stoch, None, str(error)) from None
 
 
 def _shared_file(path: Path, suffixes: Sequence[str]) -> Path:
@@ -119,9 +126,9 @@ def _shared_file(path: Path, suffixes: Sequence[str]) -> Path:
 
 def _stoch_file(path: Path) -> Path:
     """The file given, or else the only one that goes with it."""
+    if _is_stoch(path.name):
+        return path
     stem = Path(plain_name(path)).stem
-    if found := find_companion(path, [plain_name(path)] * _is_stoch(path.name)):
-        return found
     if found := find_companion(path, [stem + suffix for suffix in _STOCH]):
         return found
     names = sorted(

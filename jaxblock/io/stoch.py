@@ -15,6 +15,7 @@ from jaxblock.io.scenarios import Continuous, Discrete, Key
 from jaxblock.io.text import FormatError, PathLike, parse_float, quote
 from jaxblock.models.arrays import MAX_ENTRIES
 from jaxblock.models.presolve import Flat
+from jaxblock.prox.sets import INFINITY
 
 _SECTIONS = ("STOCH", "NAME", "INDEP", "BLOCKS", "SCENARIOS")
 _BOUNDS = {"LO": ("lower",), "UP": ("upper",), "FX": ("lower", "upper")}
@@ -166,7 +167,7 @@ class _Reader:
             return (Key("cost" if i < 0 else "entry", i, core.columns[name]),), words[2:]
         if name.upper() != core.sets.get("RHS") and not name.upper().startswith(("RHS", "RIGHT")):
             self._fail(f"{quote(name)} is not a column or the right-hand side of the core file")
-        if abs(core.rhs.get(i, 0)) >= 1e20:
+        if abs(core.rhs.get(i, 0)) >= INFINITY:
             self._fail(f"row {quote(row)} has an infinite right side in the core file")
         return (Key("constant" if i < 0 else "rhs", i, -1),), words[2:]
 

@@ -11,8 +11,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxblock.io.columns import Record, blamed_on, warn_if_cut
-from jaxblock.io.text import FormatError, PathLike, parse_float, quote, read_text
+from jaxblock.io.text import (
+    FormatError,
+    PathLike,
+    Record,
+    blamed_on,
+    parse_float,
+    quote,
+    read_text,
+    warn_if_cut,
+)
 from jaxblock.models.tables import TOTAL, TableModel, faults, table_protection, with_margins
 
 _NUMBERS = ("value", "protection")

@@ -12,9 +12,11 @@ import re
 import warnings
 import zlib
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
+Record = tuple[int, list[str]]  # a line's number and its words
 
 MAX_BYTES = 2**31
 """The most text that one file may hold, after decompression."""
@@ -46,6 +48,15 @@ class FormatError(ValueError):
     def __str__(self) -> str:
         where = self.file if self.line is None else f"{self.file}, line {self.line}"
         return f"{where}: {self.cause}"
+
+
+@contextmanager
+def blamed_on(path: PathLike) -> Iterator[None]:
+    """Name the file when a model refuses what was read from it."""
+    try:
+        yield
+    except ValueError as error:
+        raise FormatError(path, None, str(error)) from None
 
 
 def read_text(path: PathLike) -> str:
@@ -95,6 +106,13 @@ def _decode(raw: bytes, path: PathLike) -> str:
     return text
 
 
+def warn_if_cut(path: PathLike, text: str) -> None:
+    """Warn when a file stops within a number: no count can show that digits are missing."""
+    if text[-1].isdigit() or text[-1] in ".,":
+        message = f"{path}: the last line has no line end; check that the file is not truncated"
+        warnings.warn(message, stacklevel=2)
+
+
 def plain_name(path: PathLike) -> str:
     """The file's name without its folder or a compression suffix."""
     path = Path(path)
@@ -125,7 +143,7 @@ def companion(path: PathLike, names: Iterable[str]) -> Path:
     raise FormatError(path, None, f"its companion file {' or '.join(names)} is missing")
 
 
-def records(text: str, comment: str | None = None) -> Iterator[tuple[int, list[str]]]:
+def records(text: str, comment: str | None = None) -> Iterator[Record]:
     """The number and the words of each line that has any before the `comment` mark."""
     for line, content in enumerate(text.split("\n"), 1):
         if words := (content.partition(comment)[0] if comment else content).split():
@@ -154,6 +172,11 @@ def parse_float(
     if math.isinf(value) and not infinite:
         raise FormatError(path, line, f"{what} must be finite, not {quote(word)}")
     return value
+
+
+def parse_limit(word: str, path: PathLike, line: int | None, what: str = "value") -> float:
+    """A decimal number that may be infinite."""
+    return parse_float(word, path, line, what, infinite=True)
 
 
 def parse_int(word: str, path: PathLike, line: int | None, what: str = "value") -> int:

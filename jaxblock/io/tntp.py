@@ -5,19 +5,21 @@ from __future__ import annotations
 import re
 import warnings
 from collections import Counter
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from jaxblock.io.columns import Columns, Parser, Record, blamed_on
+from jaxblock.io.columns import Columns, Parser
 from jaxblock.io.text import (
     FormatError,
     PathLike,
+    Record,
+    blamed_on,
     companion,
     find_companion,
     parse_float,
     parse_int,
+    parse_limit,
     plain_name,
     quote,
     read_text,
@@ -30,12 +32,12 @@ from jaxblock.models.routing import traffic_assignment
 _LINK: dict[str, Parser] = {
     "tail": parse_int,
     "head": parse_int,
-    "capacity": partial(parse_float, infinite=True),
+    "capacity": parse_limit,
     "length": parse_float,
-    "free-flow time": partial(parse_float, infinite=True),
+    "free-flow time": parse_limit,
     "b": parse_float,
     "power": parse_float,
-    "speed": partial(parse_float, infinite=True),
+    "speed": parse_limit,
     "toll": parse_float,
 }
 _TRIP: dict[str, Parser] = {"origin": parse_int, "destination": parse_int, "demand": parse_float}

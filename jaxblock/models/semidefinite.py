@@ -35,7 +35,7 @@ class SemidefiniteProgram(Model):
 
     def __init__(self, c: np.ndarray, F: sp.csr_array, sizes: Sequence[int]) -> None:
         self._sizes, width = list(sizes), F.shape[1]
-        self._starts = np.cumsum([0, *(n * (n + 1) // 2 if n > 0 else -n for n in sizes)])
+        self._starts = np.cumsum([0, *map(packed_length, sizes)])
         cones: list[Cone] = []
         block, lower = np.full(width, -1), np.zeros(width)
         for n, start, stop in zip(sizes, self._starts, self._starts[1:], strict=False):
@@ -73,6 +73,11 @@ class SemidefiniteProgram(Model):
         more = ", ..." if len(set(self._sizes)) > 6 else ""
         m, count = len(self._layout.links), len(self._sizes)
         return f"semidefinite program with {m:,} variables and {count:,} blocks ({blocks}{more})"
+
+
+def packed_length(n: int) -> int:
+    """The entries that stand for a block of order `n`: its triangle, or its diagonal if n < 0."""
+    return n * (n + 1) // 2 if n > 0 else -n
 
 
 def _unpack(packed: np.ndarray, n: int) -> np.ndarray:
