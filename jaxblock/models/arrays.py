@@ -1,4 +1,4 @@
-"""Checks on the numbers that models are built from, which may be traced."""
+"""What models share: checks on their numbers, which may be traced, and parts of their reports."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxblock.solution import Solution, Status
 
 Array = np.ndarray | jax.Array
 
@@ -68,6 +70,13 @@ def check_size(blocks: int, size: int) -> None:
         raise ValueError(
             f"{blocks:,} blocks of {size:,} entries exceed the limit of {MAX_ENTRIES:,} in all"
         )
+
+
+def farkas_ray(solution: Solution) -> tuple[np.ndarray, np.ndarray] | None:
+    """The weights of the linking rows and of the first group's, if they prove infeasibility."""
+    if int(solution.status) != Status.PRIMAL_INFEASIBLE:
+        return None
+    return np.asarray(solution.certificate.y0), np.asarray(solution.certificate.y[0])
 
 
 def heaviest(weights: np.ndarray) -> np.ndarray:

@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from jaxblock.models.arrays import heaviest, listing
+from jaxblock.models.arrays import farkas_ray, heaviest, listing
 from jaxblock.models.base import Model, Table
+from jaxblock.models.grouping import shared
 from jaxblock.models.network import incidence
 from jaxblock.problem import Blocks, Problem
 from jaxblock.prox import Box
-from jaxblock.solution import Solution, Status
+from jaxblock.solution import Solution
 
 
 class CommodityModel(Model):
@@ -45,7 +46,7 @@ class CommodityModel(Model):
         D = incidence(tails, heads, len(nodes), cost.dtype)
         self._A, self._D, self._supply = A, D, supply
         linking, b0 = (A, Box(-np.inf, capacity[self._bundles - 1])) if A.nnz else (None, None)
-        flows = Blocks(c=_shared(cost), A=linking, D=D, b=supply, domain=Box(0.0, _shared(upper)))
+        flows = Blocks(c=shared(cost), A=linking, D=D, b=supply, domain=Box(0.0, shared(upper)))
         self.problem = Problem([flows], b0=b0)
 
     def table(self, solution: Solution) -> Table:
@@ -64,9 +65,9 @@ class CommodityModel(Model):
 
     def diagnose(self, solution: Solution) -> str:
         """The commodities and the shared capacities that the certificate involves."""
-        if self.status(solution) != Status.PRIMAL_INFEASIBLE:
+        if (ray := farkas_ray(solution)) is None:
             return ""
-        y0, y = np.asarray(solution.certificate.y0), np.asarray(solution.certificate.y[0])
+        y0, y = ray
         # Each commodity's share of <b, y> - sup <B'y, x>. The proof needs the positive ones only.
         pull = np.maximum(y @ self._D + y0 @ self._A, 0)
         bounded = np.where(np.isfinite(self._upper), self._upper, 0)
@@ -77,8 +78,3 @@ class CommodityModel(Model):
         names = [f"{tail} -> {head} ({self._capacity[p - 1]:g})" for _, tail, head, p in arcs]
         limit = f"the shared capacity of the arcs {listing(names)}" if names else "their own arcs"
         return f"the commodities {listing(commodities)} cannot be routed within {limit}"
-
-
-def _shared(rows: np.ndarray) -> np.ndarray:
-    """One row when all are equal, which saves a pass over memory in every step."""
-    return rows[0] if (rows == rows[0]).all() else rows

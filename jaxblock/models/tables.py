@@ -14,11 +14,18 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from jaxblock.models.arrays import check_choice, float_type, heaviest, listing, namespace
+from jaxblock.models.arrays import (
+    check_choice,
+    farkas_ray,
+    float_type,
+    heaviest,
+    listing,
+    namespace,
+)
 from jaxblock.models.base import Model, Table
 from jaxblock.problem import Blocks, Problem
 from jaxblock.prox import L1, Box
-from jaxblock.solution import Solution, Status
+from jaxblock.solution import Solution
 
 TABLE_OBJECTIVES = ("l2", "l1")
 TOTAL = "total"
@@ -130,9 +137,9 @@ class TableModel(Model):
 
     def diagnose(self, solution: Solution) -> str:
         """The sensitive cells whose protection the certificate involves."""
-        if self.status(solution) != Status.PRIMAL_INFEASIBLE:
+        if (ray := farkas_ray(solution)) is None:
             return ""
-        y0, y = np.asarray(solution.certificate.y0), np.asarray(solution.certificate.y[0])
+        y0, y = ray
         pull = np.vstack([y @ self._D + y0, -y0]).ravel()[: self._protection.size]  # B'y
         cells = [self._cell(i) for i in heaviest(-pull * self._protection.ravel())]
         return f"the cells {listing(cells)} cannot all move as far as their protection asks"
