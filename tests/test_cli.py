@@ -7,6 +7,7 @@ import os
 import signal
 import subprocess
 import sys
+from importlib.metadata import version
 
 import jax
 import numpy as np
@@ -126,6 +127,16 @@ def test_solver_options_and_warnings_get_through(command, tmp_path, monkeypatch)
     assert (status, seen["dtype"]) == (130, np.float32)
     warning, last = errors.splitlines()
     assert warning.startswith(f"jaxblock: warning: {path}") and last == "jaxblock: interrupted"
+
+
+def test_version_and_the_demos_objective(command, monkeypatch):
+    assert command("--version")[:2] == (0, f"jaxblock {version('jaxblock')}\n")
+
+    def refuse(problem, **_):
+        raise ValueError(f"curvature {problem.blocks[1].Q}")
+
+    monkeypatch.setattr(cli, "run", refuse)
+    assert "curvature 0.1" in command("demo", "--objective", "quadratic")[2]
 
 
 def test_a_missing_extra_says_how_to_install_it(command, tmp_path, monkeypatch):

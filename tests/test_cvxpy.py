@@ -107,6 +107,21 @@ def test_a_warm_start_is_dropped_when_the_variables_move(monkeypatch):
     assert starts == [False, True, False]
 
 
+def test_method_and_verbose_get_through(monkeypatch, capsys):
+    seen = {}
+
+    def spy(problem, **options):
+        seen.update(options)
+        return interior_solve(problem)
+
+    monkeypatch.setattr("jaxblock.cvxpy.solve", spy)
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(x @ [1, 2]), [cp.sum(x) == 1, x >= 0])
+    assert problem.solve(Solver(method="alm"), verbose=True) == pytest.approx(1)
+    assert (seen["method"], seen["verbose"]) == ("alm", True)
+    assert "as one block" in capsys.readouterr().out
+
+
 def test_refusals():
     x = cp.Variable()
     with pytest.raises(TypeError, match="unknown option 'eps'"):

@@ -62,6 +62,8 @@ def test_a_users_projection_and_prox_get_their_own_parameters():
     square = jb.Prox(lambda x, a: a * x @ x / 2, lambda u, t, a: u / (1 + t * a), 3.0)
     assert_allclose(square.prox(U, jnp.array(0.5)), U / 2.5)
     assert_allclose(square.value(U), 1.5 * np.square(U).sum(axis=0))
+    each = jb.Prox(square.value_fn, square.prox_fn, radius, stacked=True)
+    assert_allclose(each.prox(U, jnp.array(0.5)), U / (1 + radius / 2))
 
 
 def bisect(slope, u, tau, low, high):

@@ -139,6 +139,7 @@ def test_a_time_limit_returns_the_best_point():
         (lambda: jb.solve(pair(), tol=-1), "tol must"),
         (lambda: jb.solve(pair(), max_iter=0), "max_iter must"),
         (lambda: jb.solve(pair(), smoothing=-1.0), "smoothing must"),
+        (lambda: jb.solve(pair(), history=1), "history must"),
         (lambda: jb.solve(pair(), method="newton"), "sgs-admm"),
         (lambda: jb.solve(pair(), warm_start=jb.Start(x=[np.ones(3)])), r"x\[0\] has shape \(3,\)"),
         (lambda: jb.SGSADMM(linear_solver="lu"), "linear_solver must"),

@@ -112,7 +112,8 @@ def test_generators_have_the_published_shapes():
     assert (problem.links, first.count, first.rows, others.count, others.rows) == (40, 1, 0, 3, 40)
     densities = [to_scipy(M, 0, (40, 50)).count_nonzero() / 2000 for M in (others.A, others.D)]
     assert densities == pytest.approx([0.5, 0.3], abs=0.04)
-    table = random_table(4, 5, 3).problem
+    table = random_table(4, 5, 3, objective="l1").problem
+    assert isinstance(table.blocks[0].theta, jb.L1)
     assert [(g.count, g.size, g.rows) for g in table.blocks] == [(3, 20, 9)] and table.links == 20
 
 
