@@ -35,6 +35,9 @@ def main(argv: list[str]) -> None:
         ]
         with contextlib.redirect_stdout(io.StringIO()) as out:
             command(["solve", *arguments, "--json"])
+        if not out.getvalue():
+            failed.append(name)
+            continue
         result, error = json.loads(out.getvalue()), 0.0
         if row["objective"]:
             error = abs((result["objective"] or 0) / float(row["objective"]) - 1)

@@ -109,6 +109,11 @@ def _zero_in_batch_batched(size: int, batched: list[bool], values: Array) -> tup
     return jnp.zeros(values.shape[1:], values.dtype) if batched[0] else values, False
 
 
+def subtract(a: T, b: T) -> T:
+    """`a - b`, leaf by leaf."""
+    return jax.tree.map(jnp.subtract, a, b)
+
+
 def select(condition: Array, new: T, old: T) -> T:
     """`new` where the scalar condition holds, else `old`, leaf by leaf."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)

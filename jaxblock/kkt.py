@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock.linalg.reductions import fold, largest, total
-from jaxblock.prox.base import clip, normal_part
+from jaxblock.prox.base import clip, normal_part, with_infinities
 from jaxblock.solution import Residuals
 from jaxblock.standard import Part, Point, Rows, Standard, each_rows
 from jaxblock.yardstick import Yardstick, capped, floor, rounding_share
@@ -163,11 +163,7 @@ def _slackness(
     value: Array, activity: Array, box: Any, y: Array, size: Array, cost: Array
 ) -> tuple[Array, Array, Array]:
     """The bound that the sign of `y` points at, the relative distance to it, and relative `y`."""
-    lower, upper = box.bounds()
-    target = jnp.where(
-        y > 0, -jnp.inf if lower is None else lower, jnp.inf if upper is None else upper
-    )
-    target = target.astype(value.dtype)
+    target = jnp.where(y > 0, *with_infinities(box.bounds())).astype(value.dtype)
     distance = jnp.abs(value - target) / _row_scale(target, activity, size)
     return target, jnp.where(jnp.isfinite(target), distance, jnp.inf), jnp.abs(y) / cost
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxblock._tree import subtract
 from jaxblock.kkt import slack_values, typical
 from jaxblock.linalg.minres import minres
 from jaxblock.methods.metric import Metric, Sweep
@@ -31,10 +32,6 @@ class Dual(NamedTuple):
 
 
 Unknowns = tuple[Primal, Dual]
-
-
-def _subtract(a: Any, b: Any) -> Any:
-    return jax.tree.map(jnp.subtract, a, b)
 
 
 class Conditions:
@@ -87,14 +84,14 @@ class Conditions:
 
     def prox_input(self, std: Standard, at: Unknowns) -> Primal:
         primal, dual = at
-        force = _subtract(adjoint(std, dual), curvature(std, primal, symmetrise=True))
+        force = subtract(adjoint(std, dual), curvature(std, primal, symmetrise=True))
         x = tuple(f if p.c is None else f - p.c for p, f in zip(std.parts, force.x, strict=True))
         return jax.tree.map(lambda x, t, f: x + t * f, primal, self.tau, force._replace(x=x))
 
     def residual(self, std: Standard, at: Unknowns) -> Unknowns:
         rows = constraints(std, at[0])
         fixed = self.prox(std, self.prox_input(std, at), at[0])
-        return _subtract(at[0], fixed), rows._replace(y=_subtract(rows.y, std.b))
+        return subtract(at[0], fixed), rows._replace(y=subtract(rows.y, std.b))
 
     def solve(self, std: Standard, at: Unknowns, rhs: Unknowns, tol: Array, limit: Array) -> Any:
         """The change of the unknowns that changes the residual by `rhs`. JAX can transpose it."""
@@ -103,11 +100,11 @@ class Conditions:
             return self._saddle(std, at, (primal, dual), tol, limit)
 
         def stiffness(x: Primal) -> Primal:
-            return _subtract(jax.tree.map(jnp.divide, x, self.tau), curvature(std, x))
+            return subtract(jax.tree.map(jnp.divide, x, self.tau), curvature(std, x))
 
         def forward(_: Any, rhs: Unknowns) -> Unknowns:
             f, h = rhs
-            dx, minus_dy = symmetric(stiffness(f), _subtract(h, constraints(std, f)))
+            dx, minus_dy = symmetric(stiffness(f), subtract(h, constraints(std, f)))
             return jax.tree.map(jnp.add, f, dx), jax.tree.map(jnp.negative, minus_dy)
 
         def backward(_: Any, cotangent: Unknowns) -> Unknowns:
@@ -190,7 +187,7 @@ def curvature(std: Standard, primal: Primal, symmetrise: bool = False) -> Primal
 def lagrangian(std: Standard, primal: Primal, dual: Dual) -> Array:
     """The cost, less the multipliers times their rows."""
     rows = constraints(std, primal)
-    rows = rows._replace(y=_subtract(rows.y, std.b))
+    rows = rows._replace(y=subtract(rows.y, std.b))
     total: Any = -sum(jax.tree.leaves(jax.tree.map(lambda y, r: (y * r).sum(), dual, rows)))
     for part, x, copy in zip(std.parts, *primal, strict=True):
         total += (x * ((0 if part.c is None else part.c) + part.quadratic(x) / 2)).sum()

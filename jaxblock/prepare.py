@@ -9,17 +9,17 @@ from jax import Array
 
 from jaxblock._tree import pytree, replace, static
 from jaxblock.checks import Shape, problem_shapes
+from jaxblock.linalg.consensus import Copies
+from jaxblock.linalg.coupling import shortcut
 from jaxblock.linalg.gram import GramPlan, Policy, gram_factor, plan_gram
-from jaxblock.linalg.layout import Structure, lay_out
+from jaxblock.linalg.layout import LaidOut, Structure, lay_out, leading_columns
 from jaxblock.linalg.matrices import Diagonal, extent
-from jaxblock.linalg.operators import Dense, Scale, matmul
+from jaxblock.linalg.operators import Dense
 from jaxblock.linalg.quadratic import Spectral, quadratic_solver
-from jaxblock.linalg.reductions import fold, total
 from jaxblock.problem import Problem
 from jaxblock.prox.sets import Box
 from jaxblock.scaling import Scaling, equilibrate
-from jaxblock.solution import Status
-from jaxblock.standard import Part, Standard, standardize
+from jaxblock.standard import Standard, standardize
 from jaxblock.yardstick import Yardstick, yardstick
 
 # An eigendecomposition costs about as much as this many Cholesky factors of the same size.
@@ -33,6 +33,7 @@ class Plan:
     problem: Problem
     link: GramPlan
     blocks: tuple[GramPlan | None, ...]
+    copied: tuple[LaidOut | None, ...]  # the columns of each D that a consensus ties
     spectral: tuple[bool, ...] = static()
     ranges: tuple[bool, ...] = static()
     shapes: tuple[Shape, ...] = static()
@@ -77,7 +78,11 @@ def plan(problem: Problem, policy: Policy) -> Plan:
     dtype = jnp.promote_types(jnp.result_type(float, *floats), jnp.float32)
     laid = replace(problem, blocks=tuple(groups))
     ranges = tuple(isinstance(b, Box) for b in (problem.b0, *(g.b for g in groups)))
-    return Plan(laid, link, tuple(blocks), tuple(spectral), ranges, shapes, links, dtype)
+    copied = tuple(
+        leading_columns(g.D, g.A.size) if isinstance(g.A, Copies) and shape.rows else None
+        for g, shape in zip(problem.blocks, shapes, strict=True)
+    )
+    return Plan(laid, link, tuple(blocks), copied, tuple(spectral), ranges, shapes, links, dtype)
 
 
 def factored_data(problem: Problem) -> list[Any]:
@@ -101,7 +106,7 @@ class Factors:
     scaling: Scaling
     link: Any  # None when it is cheap enough to follow the step sizes
     blocks: tuple[Any, ...]
-    cross: tuple[Any, ...]  # D W A', where forming it saves work
+    cross: tuple[Any, ...]  # D W A', where it has a `shortcut`
     quadratic: tuple[Any, ...]
     convex: Array
     shapes: tuple[Any, ...] = static()
@@ -128,7 +133,7 @@ def factorise(plan: Plan, std: Standard, scaling: Scaling) -> Factors:
         scaling,
         None if plan.link.cheap else link_factor(plan.link, std, scaling.weights),
         tuple(layout and block_factor(group, layout) for group, layout in enumerate(plan.blocks)),
-        tuple(_cross(part, w) for part, w in parts[: len(std.own)]),
+        tuple(shortcut(p.D, w, p.A, c) for (p, w), c in zip(parts, plan.copied, strict=False)),
         tuple(solver for solver, _ in quadratic),
         jnp.array([convex for _, convex in quadratic]).all(),
         signature(plan),
@@ -138,16 +143,6 @@ def factorise(plan: Plan, std: Standard, scaling: Scaling) -> Factors:
 def signature(plan: Plan) -> tuple[Any, ...]:
     """What factors must have in common with a problem to be used for it."""
     return plan.shapes, plan.links, str(plan.dtype), plan.link.kind, plan.spectral, plan.ranges
-
-
-def _cross(part: Part, w: Array) -> Dense | None:
-    A, D = part.A, part.D
-    if not (isinstance(A, Dense) and isinstance(D, Dense)) or A.shared != D.shared:
-        return None
-    links, rows = A.values.shape[1], D.values.shape[1]
-    if links * rows > part.size * (links + rows):
-        return None
-    return Dense(matmul(D.values * w.T[:, None, :], A.values.mT))
 
 
 @pytree
@@ -192,7 +187,7 @@ def refactorised(work: Work, shifts: Sequence[Array]) -> Work:
 def _refit_schedule(plan: Plan, std: Standard, factors: Factors) -> tuple[int, int]:
     """The step of the first refit and the fewest steps between two, from rough operation counts.
 
-    Refits take at most about a fifth of the work, and short solves have none. Conjugate gradients
+    Refits take at most about a third of the work, and short solves have none. Conjugate gradients
     would lose more than the method gains.
     """
     kinds = [layout.kind for layout in (plan.link, *plan.blocks) if layout is not None]
@@ -212,24 +207,4 @@ def _refit_schedule(plan: Plan, std: Standard, factors: Factors) -> tuple[int, i
                 setup += a.size * (
                     1000 + a.shape[-1] * (50 if isinstance(factor, Spectral) else 10)
                 )
-    gap = int(4 * setup / step)
-    return max(gap, int(1.5e9 / step)), gap
-
-
-def data_fault(work: Work) -> tuple[Array, Array]:
-    """Whether the data cannot be solved, and the status that says why."""
-    std = work.std
-    matrices = [M.map(jnp.abs) for p in std.parts for M in (p.Q, p.A, p.D) if M is not None]
-    numbers = jax.tree.leaves([std.b, [(p.c, p.q) for p in std.parts], matrices])
-    terms = [t for p in std.parts for t in (p.domain, p.function) if t is not None]
-    lost = [~jnp.isfinite(a) for a in numbers if a.dtype == std.dtype]
-    lost += map(jnp.isnan, jax.tree.leaves(terms))
-    broken = [~test(*arrays) for term in terms for _, test, arrays in term.rules()]
-    for part in std.own:
-        lower, upper = part.bounds()
-        broken.append(None if lower is None or upper is None else lower > upper)
-        broken.append(None if part.q is None else part.q < 0)
-        broken.append(part.Q.values < 0 if isinstance(part.Q, Scale) else None)
-    any_lost, any_broken = fold(std.dtype, total(lost), total([~work.factors.convex, *broken]))
-    status = jnp.where(any_lost > 0, Status.NUMERICAL_ERROR, Status.INVALID_DATA)
-    return any_lost + any_broken > 0, status.astype(jnp.int32)
+    return int(max(1.2 * setup, 4.5e8) / step), int(2 * setup / step)

@@ -21,6 +21,7 @@ from jaxblock.solution import Residuals, Solution, Status
 from jaxblock.solve import as_history, as_limits, as_method, as_start
 
 _STRETCH_SECONDS = 0.25
+_LARGE = 50_000
 
 
 @functools.partial(jax.jit, static_argnames=("method", "history"))
@@ -46,10 +47,10 @@ def _finish(work: Work, progress: driver.Progress) -> Solution:
     return as_solution(work.std, progress, complete(work.std, best.point), best.objective)
 
 
-def _compiler_options() -> dict[str, Any]:
-    """XLA's older code generator, where it exists, compiles faster and runs as fast."""
+def _compiler_options(variables: int) -> dict[str, Any]:
+    """XLA's older code generator, where it exists, is quicker, but its long loops run slower."""
     older = jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11)
-    return {"xla_cpu_use_fusion_emitters": False} if older else {}
+    return {"xla_cpu_use_fusion_emitters": False} if older and variables < _LARGE else {}
 
 
 @contextlib.contextmanager
@@ -99,8 +100,10 @@ def run(
         start = _start.lower(layout, warm_start, method, as_history(history))
         work, extra, progress = start.out_info
         advance: Any = _run.lower(method, work, extra, progress, limits, np.int32(0))
-        stages = (start, advance, _finish.lower(work, progress))
-        begin, advance, finish = (stage.compile(_compiler_options()) for stage in stages)
+        advance = advance.compile(_compiler_options(sum(s.count * s.size for s in layout.shapes)))
+        begin, finish = (
+            stage.compile(_compiler_options(0)) for stage in (start, _finish.lower(work, progress))
+        )
         compile_seconds = time.perf_counter() - compiling
 
         def elapsed() -> float:

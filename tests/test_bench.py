@@ -1,16 +1,10 @@
 """The benchmarks' flat form, checker and ratios. Nothing here is timed."""
 
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 import jaxblock as jb
-
-sys.path.insert(0, str(Path(__file__).parents[1]))  # bench is not installed with the package
-
 from bench import check
 from bench.flat import flatten
 from bench.ratios import ratio

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock._tree import pytree, replace, static
-from jaxblock.linalg.operators import Elementwise, Operator
+from jaxblock.linalg.operators import Elementwise, Operator, stored
 
 
 @pytree
@@ -45,7 +45,7 @@ class Copies(Tie):
         return self.value * x[: self.size].T.reshape(-1, 1)
 
     def rmv(self, y: Array) -> Array:
-        own = self.value * y.reshape(self.copies, self.size).T
+        own = stored(self.value * y.reshape(self.copies, self.size).T)
         return jnp.pad(own, ((0, self.width - self.size), (0, 0)))
 
 

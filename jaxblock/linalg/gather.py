@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxblock._tree import pytree, replace
-from jaxblock.linalg.operators import Coordinates
+from jaxblock.linalg.operators import Coordinates, stored
 
 # Each gather is unrolled, so the width bounds the compile time.
 MAX_WIDTH = 16
@@ -62,7 +62,7 @@ class Table:
     def __call__(self, x: Array) -> Array:
         rest = x
         for step in self.tail:
-            rest = step(rest)
+            rest = step(rest) if step is self.tail[-1] else stored(step(rest))
         return self.head(x) + rest if self.tail else self.head(x)
 
 

@@ -57,6 +57,10 @@ class LaidOut:
             return stack
         return Dense(stack.dense()) if self.form == "dense" else Scale(stack.diagonal())
 
+    def taken_from(self, whole: Coordinates) -> Operator:
+        """The operator, when `values` holds the numbers of entries of `whole`."""
+        return replace(self, values=whole.values[self.values].T).operator()
+
 
 def lay_out(matrix: Matrix, *, linking: bool = False) -> tuple[Any, Structure]:
     """The matrix as `operator` wants it, and the structure of its Gram matrix."""
@@ -72,6 +76,17 @@ def lay_out(matrix: Matrix, *, linking: bool = False) -> tuple[Any, Structure]:
         return matrix, Structure("diagonal")
     shape = getattr(matrix, "shape", ())
     return matrix, Structure("dense" if shape and shape[-2] > 1 else "diagonal")
+
+
+def leading_columns(matrix: Matrix, size: int) -> LaidOut | None:
+    """The first columns of a matrix that is applied by gathers, for `LaidOut.taken_from`."""
+    if not isinstance(matrix, SparseStack) or (pattern := matrix.pattern).count is not None:
+        return None
+    entries = np.flatnonzero(pattern.cols < size)
+    if lay_out(matrix)[0].form != "gathered" or not len(entries):
+        return None
+    narrow = Pattern(pattern.rows[entries], pattern.cols[entries], (pattern.shape[0], size))
+    return replace(_lay_out_pattern(narrow, False)[0], values=entries.astype(np.int32))
 
 
 def operator(matrix: Any) -> Operator:

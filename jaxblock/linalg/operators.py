@@ -22,6 +22,14 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+def stored(x: Array) -> Array:
+    """`x`, written to memory. XLA would otherwise compute it anew for each entry gathered from it.
+
+    A barrier alone does not stop that on every version, but an update in place does.
+    """
+    return jax.lax.dynamic_update_slice_in_dim(x, jax.lax.optimization_barrier(x[:1]), 0, 0)
+
+
 def sum_blocks(x: Array, weights: Array | None = None) -> Array:
     """The sum over blocks, `(n, N)` to `(n, 1)`. The only vector that crosses devices."""
     if x.shape[1] == 1:

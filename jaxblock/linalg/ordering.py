@@ -1,11 +1,13 @@
 """Host analysis for the partitioned factor: which rows to eliminate together, level by level.
 
 A minimum-degree ordering gives an elimination tree. Its small subtrees do not touch each other,
-so they are packed into equal parts and eliminated at once. What is left is the separator, which
-is cut in the same way or factorised densely.
+so they are packed into equal parts and eliminated at once. Every part is padded to the longest
+boundary, so that is limited too. What is left is the separator, which is cut in the same way or
+factorised densely.
 """
 
-from typing import NamedTuple
+import itertools
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -13,9 +15,13 @@ import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 _PART_SIZES = (8, 16, 32, 64, 128, 256, 512, 1024)
+# The longest boundary, as a multiple of the size of a part.
+_BOUNDARIES = (2, 1, 4)
 _MAX_LEVELS = 4
 # Setting up one entry of a Schur update, in multiply-adds per step of a typical solve.
 _SETUP_COST = 2.0
+# Below this `step_cost`, a longer search takes more time than it saves.
+_WORTH_SEARCHING = 1e7
 
 
 class Level(NamedTuple):
@@ -62,30 +68,40 @@ class _Forest:
         self.low, self.high = low[low < high], high[low < high]
         self.original = np.argsort(rank)
         self.parent = _elimination_tree(self.low, self.high, size)
+        self.reach = _reach(self.low, self.high, self.parent)
+        below = (self.parent.astype(np.int32), np.arange(size, dtype=np.int32))
+        tree = scipy.sparse.csr_array((np.ones(size), below), (size + 1, size + 1))
+        # Subtrees that a depth-first walk meets together have much of their boundary in common.
+        self.visit = np.argsort(scipy.sparse.csgraph.depth_first_order(tree, size, True, False))
 
-    def cut(self, left: np.ndarray, limit: int) -> tuple[Level, np.ndarray]:
-        """The level made of the subtrees with at most `limit` of the rows `left`, and the rest."""
+    def cut(self, left: np.ndarray, limit: int, longest: int) -> tuple[Level, np.ndarray]:
+        """The level whose parts have at most `limit` of the rows `left`, and the other rows."""
         size, parent = len(left), self.parent
         weight = np.r_[left, 0].tolist()
         for node, above in enumerate(parent.tolist()):
             weight[above] += weight[node]
         weight[size] = size + limit
         sizes = np.array(weight)
-        small = sizes <= limit
+        small = (sizes <= limit) & ((self.reach <= longest) | (sizes == 0))
         roots = np.flatnonzero(small[:-1] & ~small[parent] & (sizes[:-1] > 0))
-        roots = roots[np.argsort(parent[roots], kind="stable")]
-        part = np.full(size + 1, -1)
-        part[roots] = _pack(sizes[roots], limit)
+        roots = roots[np.argsort(self.visit[roots])]
         top = np.r_[np.where(small[parent], parent, np.arange(size)), size]
         for _ in range(size.bit_length()):
             top = top[top]
-        part = part[top][:-1]
+        subtree = np.full(size + 1, -1)
+        subtree[roots] = np.arange(len(roots))
+        subtree = subtree[top][:-1]
 
-        inside, rest = np.flatnonzero(left & (part >= 0)), left & (part < 0)
-        touching = (part[self.low] >= 0) & rest[self.high]
-        pairs = np.unique(part[self.low[touching]] * size + self.high[touching])
-        count = part.max() + 1
-        interior = _padded(part[inside], self.original[inside], count)
+        inside, rest = np.flatnonzero(left & (subtree >= 0)), left & (subtree < 0)
+        touching = (subtree[self.low] >= 0) & rest[self.high]
+        owner, row = np.divmod(
+            np.unique(subtree[self.low[touching]] * size + self.high[touching]), size
+        )
+        ends, touched = np.searchsorted(owner, np.arange(len(roots) + 1)).tolist(), row.tolist()
+        boundaries = [set(touched[a:b]) for a, b in itertools.pairwise(ends)]
+        part = np.array(_pack(sizes[roots].tolist(), boundaries, limit, longest), int)
+        count, pairs = part.max(initial=0) + 1, np.unique(part[owner] * size + row)
+        interior = _padded(part[subtree[inside]], self.original[inside], count)
         return Level(interior, _padded(pairs // size, self.original[pairs % size], count)), rest
 
     def largest_tree(self, left: np.ndarray) -> int:
@@ -107,23 +123,48 @@ def partition(
         return step_cost(entries, moved, columns, 6) + _SETUP_COST * level.updates
 
     def finish(left: np.ndarray) -> list[Level]:
-        return [forest.cut(left, forest.largest_tree(left))[0]] if left.any() else []
+        return [forest.cut(left, forest.largest_tree(left), size)[0]] if left.any() else []
+
+    def total(levels: list[Level]) -> float:
+        return sum(map(cost, levels))
+
+    def grow(limit: int, shape: int) -> list[Level]:
+        """Add levels with ever larger parts, for as long as that can pay."""
+        levels: list[Level] = []
+        left, found = np.ones(size, bool), best
+        while len(levels) < _MAX_LEVELS and left.any() and 2 * limit < forest.largest_tree(left):
+            level, left = forest.cut(left, limit, shape * limit)
+            levels += [level] * (level.interior.size > 0)
+            if total(levels) >= total(found):
+                break
+            found = min(found, levels + finish(left), key=total)
+            limit, shape = 2 * limit, min(2 * shape, 8)
+        return found
 
     best = finish(np.ones(size, bool))
-    lowest = cost(best[0])
-    for first in _PART_SIZES:
-        levels: list[Level] = []
-        left, limit = np.ones(size, bool), first
-        while len(levels) < _MAX_LEVELS and left.any() and 2 * limit < forest.largest_tree(left):
-            level, left = forest.cut(left, limit)
-            levels.append(level)
-            if sum(map(cost, levels)) >= lowest:
-                break
-            candidate = levels + finish(left)
-            if (total := sum(map(cost, candidate))) < lowest:
-                best, lowest = candidate, total
-            limit *= 2
-    return best, lowest
+    for shape in _BOUNDARIES:
+        for limit in _PART_SIZES:
+            best = grow(limit, shape)
+        if total(best) < _WORTH_SEARCHING:
+            break
+    return best, total(best)
+
+
+def _reach(low: np.ndarray, high: np.ndarray, parent: np.ndarray) -> np.ndarray:
+    """For each row, the longest boundary of any subtree within its own."""
+    size = len(parent)
+    later: list[Any] = [set() for _ in range(size + 1)]
+    for row, other in zip(low.tolist(), high.tolist(), strict=True):
+        later[row].add(other)
+    reach = [0] * (size + 1)
+    for row, above in enumerate(parent.tolist()):
+        later[row].discard(row)
+        reach[row] = max(reach[row], len(later[row]))
+        reach[above] = max(reach[above], reach[row])
+        fewer, more = sorted((later[row], later[above]), key=len)
+        more |= fewer
+        later[row], later[above] = None, more
+    return np.array(reach)
 
 
 def _elimination_tree(low: np.ndarray, high: np.ndarray, size: int) -> np.ndarray:
@@ -143,16 +184,20 @@ def _elimination_tree(low: np.ndarray, high: np.ndarray, size: int) -> np.ndarra
     return np.array(parent)
 
 
-def _pack(sizes: np.ndarray, limit: int) -> list[int]:
-    """A part for each subtree, filling one of the last few parts where there is room."""
+def _pack(sizes: list[int], boundaries: list[set[int]], limit: int, longest: int) -> list[int]:
+    """A part for each subtree: one of the last few if it fits there, or else a new one."""
     room: list[int] = []
+    touched: list[set[int]] = []
     parts = []
-    for size in sizes.tolist():
-        recent = range(max(len(room) - 4, 0), len(room))
-        part = next((k for k in recent if room[k] >= size), len(room))
+    for size, boundary in zip(sizes, boundaries, strict=True):
+        recent = range(len(room) - 1, max(len(room) - 8, 0) - 1, -1)
+        fits = (k for k in recent if room[k] >= size and len(touched[k] | boundary) <= longest)
+        part = next(fits, len(room))
         if part == len(room):
             room.append(limit)
+            touched.append(set())
         room[part] -= size
+        touched[part] |= boundary
         parts.append(part)
     return parts
 

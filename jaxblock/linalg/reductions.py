@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+_ROWS_AT_ONCE = 8
+
 
 class Reduction(NamedTuple):
     combine: Callable[[Array, Array], Array]
@@ -52,6 +54,18 @@ def fold(dtype: Any, *reductions: Reduction) -> list[Array]:
         functools.reduce(reduction.combine, values) if values else jnp.zeros((), dtype)
         for reduction, values in zip(reductions, results, strict=True)
     ]
+
+
+def sum_to(arrays: Sequence[Array], shape: tuple[int, ...]) -> list[Array]:
+    """Sum `(n, N)` arrays along the axes where `shape` has length 1."""
+    add, (n, count) = [jax.lax.add] * len(arrays), arrays[0].shape
+    if shape[1] == 1:
+        arrays = [a[:, None] for a in reduce(add, arrays, (1,))]
+    elif shape[0] == 1 and n > _ROWS_AT_ONCE**2:
+        # XLA would walk down each column, missing the cache at every entry.
+        padded = [jnp.pad(a, ((0, -n % _ROWS_AT_ONCE), (0, 0))) for a in arrays]
+        arrays = reduce(add, [a.reshape(_ROWS_AT_ONCE, -1, count) for a in padded], (0,))
+    return [a.sum(axis=0, keepdims=True) if shape[0] == 1 else a for a in arrays]
 
 
 def reduce(combines: Sequence[Any], arrays: Sequence[Array], axes: Iterable[int]) -> list[Array]:

@@ -2,7 +2,7 @@
 
 One rule serves throughout: a step size is right when the primal and the dual variables move equally
 far in its norm. At each restart that rule moves sigma and the factor of each block, which costs
-nothing. A few times in a long solve it also moves the weight of each variable, a *refit*, after
+nothing. Now and then in a long solve it also moves the weight of each variable, a *refit*, after
 which the factors are computed again.
 """
 
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxblock.linalg.reductions import fold, reduce, total
+from jaxblock.linalg.reductions import fold, sum_to, total
 from jaxblock.methods.metric import StepSizes, Sweep, initial_steps
 from jaxblock.methods.sgs_step import Iterate, pull
 from jaxblock.prepare import Work
@@ -20,8 +20,11 @@ from jaxblock.solution import Residuals
 
 # The share of the way, in logarithms, that each update goes towards balance.
 _SIGMA_GAIN, _BLOCK_GAIN, _REFIT_GAIN = 0.65, 0.3, 0.5
+# The share of its logarithm that a block's factor, or a refitted weight, keeps at each update.
+# Without this pull towards 1 they pile up at their limits, for moves that have long ended.
+_BLOCK_MEMORY, _REFIT_MEMORY = 0.9, 0.8
 # An entry that moved less than this share of its neighbours' average says little.
-_QUIET = 0.01
+_BLOCK_QUIET, _REFIT_QUIET = 0.01, 0.1
 _BLOCK_SPAN = 100.0
 _FLOAT32_STEP = 100.0
 
@@ -47,8 +50,7 @@ def _squares(sweep: Sweep, move: Iterate, k: int, shape: tuple[int, ...]) -> lis
     """The squared primal and dual moves of part k, summed down to `shape`."""
     std, tau = sweep.std, sweep.tau[k]
     squares = [jnp.square(move.x[k]) / tau, jnp.square(std.parts[k].full(pull(std, k, move))) * tau]
-    tied = tuple(axis for axis, size in enumerate(shape) if size == 1)
-    return [jnp.expand_dims(a, tied) for a in reduce([jax.lax.add] * 2, squares, tied)]
+    return sum_to(squares, shape)
 
 
 def _log_ratio(primal: Array, dual: Array) -> Array:
@@ -57,11 +59,11 @@ def _log_ratio(primal: Array, dual: Array) -> Array:
     return jnp.log(jnp.clip(jnp.where(jnp.isnan(ratio), 1, ratio), 1e-6, 1e6)) / 2
 
 
-def _imbalances(moves: list[list[Array]], dtype: Any) -> tuple[list[Array], Any]:
+def _imbalances(moves: list[list[Array]], dtype: Any, quiet: float) -> tuple[list[Array], Any]:
     """Each entry's `_log_ratio`, relative to that of the whole; and the whole's squared moves."""
     sums = jnp.array(fold(dtype, *(total([a]) for pair in moves for a in pair))).reshape(-1, 2)
     whole = sums.sum(axis=0)
-    floors = _QUIET * (sums / whole).sum(axis=1)
+    floors = quiet * (sums / whole).sum(axis=1)
     logs = [
         _log_ratio(p / whole[0] + floors[k] / p.size, d / whole[1] + floors[k] / p.size)
         for k, (p, d) in enumerate(moves)
@@ -77,7 +79,7 @@ def rebalanced(
     for k, part in enumerate(work.std.parts):
         own, other = _squares(sweep, move, k, steps.relative[part.group].shape), moves[part.group]
         moves[part.group] = own if other is None else jax.tree.map(jnp.add, own, other)
-    logs, (primal, dual) = _imbalances(moves, work.std.dtype)
+    logs, (primal, dual) = _imbalances(moves, work.std.dtype, _BLOCK_QUIET)
     along = total(dx * pull(work.std, k, move) for k, dx in enumerate(move.x))
     inner, extra = fold(work.std.dtype, along, total(sweep_terms(sweep, move)))
     if any(p.q is not None or p.Q is not None or p.function is not None for p in work.std.own):
@@ -86,7 +88,8 @@ def rebalanced(
     change = jnp.where(lag == 0, _log_ratio(primal, dual + extra), lag)
     sigma, relative = steps.sigma * jnp.exp(_SIGMA_GAIN * change), []
     for old, log in zip(steps.relative, logs, strict=True):
-        relative.append(old * jnp.exp(_BLOCK_GAIN * log) if work.link_plan.cheap else old)
+        kept = old**_BLOCK_MEMORY if len(old) == 1 else old
+        relative.append(kept * jnp.exp(_BLOCK_GAIN * log) if work.link_plan.cheap else old)
     steps = bounded(work, steps._replace(sigma=sigma, relative=tuple(relative)))
     return steps, _hold(inner / jnp.sqrt(primal) / jnp.sqrt(dual))
 
@@ -109,7 +112,7 @@ def _hold(cosine: Array) -> Array:
     Curvature damps that motion by itself, and then the anchor only holds them back. The cosine
     between the primal and the dual move is that damping.
     """
-    return 0.8 / (1 + 60 * jnp.clip(jnp.nan_to_num(cosine), 0, 1))
+    return 0.7 / (1 + 60 * jnp.clip(jnp.nan_to_num(cosine), 0, 1))
 
 
 def bounded(work: Work, steps: StepSizes) -> StepSizes:
@@ -137,11 +140,11 @@ def refitted(sweep: Sweep, steps: StepSizes, move: Iterate) -> tuple[Array, ...]
     ]
     # Weights far apart make the Gram matrices ill conditioned.
     span = jnp.log(30 if jnp.finfo(std.dtype).bits == 64 else 10).astype(std.dtype)
-    pairs = zip(std.parts, steps.shifts, _imbalances(moves, std.dtype)[0], strict=True)
+    logs, _ = _imbalances(moves, std.dtype, _REFIT_QUIET)
     # An entry with a factor of its own is already tuned at every restart.
     return tuple(
         shift
         if len(steps.relative[part.group]) > 1
-        else jnp.clip(shift + _REFIT_GAIN * log, -span, span)
-        for part, shift, log in pairs
+        else jnp.clip(_REFIT_MEMORY * shift + _REFIT_GAIN * log, -span, span)
+        for part, shift, log in zip(std.parts, steps.shifts, logs, strict=True)
     )

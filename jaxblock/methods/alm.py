@@ -17,6 +17,7 @@ from jaxblock._tree import replace, select, update_if
 from jaxblock.methods import subproblem
 from jaxblock.methods.majorants import MAJORANTS, Majorant, majorant
 from jaxblock.methods.penalty import Penalised, balanced, window_ends
+from jaxblock.methods.sgs_step import Iterate, candidate
 from jaxblock.methods.subproblem import Solved
 from jaxblock.prepare import Factors, Work
 from jaxblock.standard import Point, Standard
@@ -25,8 +26,6 @@ Vectors = tuple[Array, ...]
 
 # A subproblem's residual must be below this share of the last round's.
 _SUBPROBLEM_SHARE = 0.1
-# `L` counts as minimised when its residual is below this share of the linking rows'.
-_MINIMISED_SHARE = 1.0
 
 
 class _Constants(NamedTuple):
@@ -146,7 +145,8 @@ class _Primal(Penalised):
         updated = new._replace(
             centre=new.x, t=jnp.ones_like(now.t), y0=estimate, updates=now.updates + 1
         )
-        enough = jnp.minimum(_MINIMISED_SHARE * infeasible, _summable(work, now.updates))
+        # `L` counts as minimised when its residual is below that of the linking rows.
+        enough = jnp.minimum(infeasible, _summable(work, now.updates))
         new = select(unsettled <= enough, updated, new) if self._waits else updated
 
         reached = jnp.sqrt(sum(errors.sum() for errors in solved.errors))
@@ -190,16 +190,10 @@ def _summable(work: Work, k: Array) -> Array:
 
 
 def _candidate(std: Standard, now: _Round) -> Point:
-    """The subproblems' answer, whose multipliers serve the whole problem too.
-
-    Those of a separable domain or joint theta are left for the test to derive.
-    """
-    solved, cones, thetas = now.solved, [], []
-    for part, normal, s in zip(std.own, solved.normal, solved.s, strict=False):
-        cones.append(None if part.separable or part.domain is None else normal)
-        thetas.append(normal if not part.separable and part.domain is None else s)
-    y, count = solved.y._replace(link=now.estimate), len(std.own)
-    return Point(solved.x[:count], y, tuple(cones), tuple(thetas), (None,) * count)
+    """The subproblems' answer, whose multipliers serve the whole problem too."""
+    solved = now.solved
+    z = Iterate(solved.x, solved.y._replace(link=now.estimate), (None,) * len(solved.x), solved.s)
+    return candidate(std, z, solved.normal)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,15 +8,14 @@ the diagonal `sigma * weights`.
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxblock._tree import replace, select
+from jaxblock._tree import replace, select, subtract
 from jaxblock.linalg.operators import Scale
 from jaxblock.linalg.quadratic import Iterative
 from jaxblock.methods.hessians import add
-from jaxblock.methods.metric import StepSizes, Sweep, initial_steps, metric
+from jaxblock.methods.metric import StepSizes, Sweep, inexactness, initial_steps, metric
 from jaxblock.methods.penalty import Penalised, balanced, window_ends
 from jaxblock.methods.sgs_step import difference
 from jaxblock.prepare import Factors, Work, factorise
@@ -65,7 +64,7 @@ class _Iteration:
     def block_rows(self, groups: list[int]) -> None:
         """Steps 1a and 1e: `sigma D D' dy = b - D v`."""
         r = difference(self.std.b, self.std.apply(self.v))
-        dy = self.sweep.solve_blocks(r.blocks, jnp.zeros_like(self.y0))
+        dy = self.sweep.solve_blocks(r.blocks, None)
         for k, part in enumerate(self.std.parts):
             if part.group in groups and part.D is not None:
                 self.v[k] += self.sigma[k] * part.D.rmv(dy[part.group])
@@ -149,8 +148,8 @@ class ClassicSGSADMM(Penalised):
         self, work: Work, extra: Any, state: _State, done: Array, budget: Array
     ) -> tuple[_State, Point]:
         std = work.std
-        # Conjugate gradients stop at summable relative errors, or without scaling at rounding.
-        accuracy = self.scaling * 1e-2 * (1 + done.astype(std.dtype) / 20) ** -1.1
+        # Without scaling, conjugate gradients run until rounding stops them.
+        accuracy = self.scaling * inexactness(done, std.dtype)
         sweep = _sweep(work, extra or work.factors, state.sigma, accuracy)
 
         def iterate(carry: tuple[Variables, Any]) -> tuple[Variables, Any]:
@@ -193,7 +192,7 @@ def _sweep(work: Work, factors: Factors, sigma: Array, accuracy: Array) -> Sweep
 
 def _adapt(work: Work, sweep: Sweep, state: _State) -> Array:
     """Towards the sigma at which `x` and the dual variables moved equally far in this window."""
-    move = jax.tree.map(jnp.subtract, state.now, state.mark)
+    move = subtract(state.now, state.mark)
     primal: Any = 0
     dual: Any = 0
     for k, (part, w) in enumerate(zip(work.std.parts, sweep.weights, strict=True)):

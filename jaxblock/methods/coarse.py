@@ -70,7 +70,8 @@ def centred(sweep: Sweep, centre: Iterate) -> Sweep:
     )
     near = copy.copy(sweep)
     near.std = replace(std, b=difference(std.b, std.apply(centre.x))).map(rounded)
-    near.factors = replace(factors, cross=tuple(map(rounded, factors.cross)), quadratic=quadratic)
+    cross = jax.tree.map(rounded, factors.cross, is_leaf=lambda M: isinstance(M, Dense))
+    near.factors = replace(factors, cross=cross, quadratic=quadratic)
     near.centre = centre.x
     return near
 

@@ -9,8 +9,10 @@ from jax import Array
 from jaxblock import certificates
 from jaxblock._tree import any_lane, replace, select, update_if
 from jaxblock.kkt import evaluate
+from jaxblock.linalg.operators import Scale
+from jaxblock.linalg.reductions import fold, total
 from jaxblock.methods.base import Method
-from jaxblock.prepare import Factors, Work, data_fault
+from jaxblock.prepare import Factors, Work
 from jaxblock.solution import History, Residuals, Status
 from jaxblock.standard import Point
 
@@ -63,13 +65,32 @@ def start(
         jnp.asarray(jnp.nan, dtype),
         method.step_sizes(state),
     )
-    faulty, fault = data_fault(work)
+    faulty, fault = _data_fault(work)
     log = None
     if history:
         empty = jax.tree.map(lambda _: jnp.full(history, jnp.nan, dtype), unknown)
         log = History(jnp.zeros(history, jnp.int32), empty, zero)
     status = jnp.where(faulty, fault, RUNNING)
     return Progress(state, best, status, zero, zero, (point.x, point.y), zero, zero, unknown, log)
+
+
+def _data_fault(work: Work) -> tuple[Array, Array]:
+    """Whether the data cannot be solved, and the status that says why."""
+    std = work.std
+    matrices = [M.map(jnp.abs) for p in std.parts for M in (p.Q, p.A, p.D) if M is not None]
+    numbers = jax.tree.leaves([std.b, [(p.c, p.q) for p in std.parts], matrices])
+    terms = [t for p in std.parts for t in (p.domain, p.function) if t is not None]
+    lost = [~jnp.isfinite(a) for a in numbers if a.dtype == std.dtype]
+    lost += map(jnp.isnan, jax.tree.leaves(terms))
+    broken = [~test(*arrays) for term in terms for _, test, arrays in term.rules()]
+    for part in std.own:
+        lower, upper = part.bounds()
+        broken.append(None if lower is None or upper is None else lower > upper)
+        broken.append(None if part.q is None else part.q < 0)
+        broken.append(part.Q.values < 0 if isinstance(part.Q, Scale) else None)
+    any_lost, any_broken = fold(std.dtype, total(lost), total([~work.factors.convex, *broken]))
+    status = jnp.where(any_lost > 0, Status.NUMERICAL_ERROR, Status.INVALID_DATA)
+    return any_lost + any_broken > 0, status.astype(jnp.int32)
 
 
 def run(
@@ -140,6 +161,7 @@ def _turn(
     )
     status = jnp.where((status == RUNNING) & last, jnp.int32(Status.ITERATION_LIMIT), status)
     state = method.observe(state, tested.latest, limits.tol)
+    # Under `vmap`, `update_if` has given each lane its own count of checks. One serves all.
     return tested._replace(state=state, status=status, mark=mark, checks=checks)
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock._tree import pytree
-from jaxblock.linalg.operators import sum_blocks
+from jaxblock.linalg.coupling import Composed
 from jaxblock.prepare import Work, link_factor
 from jaxblock.standard import Part, Rows
 
@@ -59,6 +59,11 @@ def metric(work: Work, steps: StepSizes) -> Metric:
     return Metric(steps, link_factor(work.link_plan, work.std, relative))
 
 
+def inexactness(done: Array, dtype: Any) -> Array:
+    """The relative error of iterative solves after `done` steps. Convergence needs it summable."""
+    return 1e-2 * (1 + done.astype(dtype) / 20) ** -1.1
+
+
 class Sweep:
     """The pieces of `M^-1`, where `M = B tau B'` plus the sweep's semi-proximal term."""
 
@@ -85,11 +90,9 @@ class Sweep:
         def solve(group: int, part: Part) -> Any:
             if part.D is None or r[group] is None:
                 return None
-            rhs, cross = r[group] / self.t[group], self.factors.cross[group]
-            if d0 is not None and cross is not None:
-                rhs -= cross.mv(d0)
-            elif d0 is not None and part.A is not None:
-                rhs -= part.D.mv(self.weights[group] * part.A.rmv(d0))
+            rhs = r[group] / self.t[group]
+            if d0 is not None and part.A is not None:
+                rhs -= self._cross(group).to_blocks(d0)
             rhs = jnp.broadcast_to(rhs, (len(rhs), part.count))
             return self.factors.blocks[group].solve(rhs, self.accuracy)
 
@@ -99,18 +102,13 @@ class Sweep:
         """`A tau D' d`: what a change of the block multipliers does to the linking rows."""
         total = jnp.zeros_like(self.std.b.link)
         for group, part in enumerate(self.std.own):
-            if part.A is None or part.D is None:
-                continue
-            y, t, w, cross = d[group], self.t[group], self.weights[group], self.factors.cross[group]
-            if cross is not None:
-                total += (
-                    cross.rmv(sum_blocks(y, t)) if cross.shared else sum_blocks(cross.rmv(y), t)
-                )
-            elif part.A.shared and part.D.shared:
-                total += part.A.mv(w * part.D.rmv(sum_blocks(y, t)))
-            else:
-                total += part.A.total(t * w * part.D.rmv(y))
+            if part.A is not None and part.D is not None:
+                total += self._cross(group).to_link(d[group], self.t[group])
         return total
+
+    def _cross(self, group: int) -> Any:
+        part = self.std.own[group]
+        return self.factors.cross[group] or Composed(part.D, self.weights[group], part.A)
 
     def forward(self, r: Rows) -> Rows:
         """The first half of the sweep: linking rows, then block rows."""

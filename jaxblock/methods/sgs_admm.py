@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxblock._tree import replace, select, update_if, zero_in_batch
+from jaxblock._tree import replace, select, subtract, update_if, zero_in_batch
 from jaxblock.linalg.reductions import fold, total
 from jaxblock.methods import adapt, coarse
 from jaxblock.methods.base import Method
-from jaxblock.methods.metric import Metric, StepSizes, Sweep, initial_steps, metric
+from jaxblock.methods.metric import Metric, StepSizes, Sweep, inexactness, initial_steps, metric
 from jaxblock.methods.sgs_step import (
     Iterate,
+    candidate,
     dual_step,
+    normals,
     primal_step,
-    prox_input,
     pull,
     reflect,
     step,
@@ -55,7 +56,7 @@ class SGSADMM(Method):
         factor_memory: the bytes that one system's factors may take under "auto".
         mixed_precision: read large factors and dense matrices in float32. This changes no answer.
         check_every: the steps between tests of optimality and restarts.
-        refit: let a long solve adapt the step of each variable and factorise again, a few times.
+        refit: let a long solve adapt the step of each variable and factorise again, now and then.
             Never done under `vmap`, nor with factors that the caller gave.
     """
 
@@ -97,9 +98,7 @@ class SGSADMM(Method):
         if state.origin is not None:
             state = _recentred(work.std, state, state.origin)
             work = replace(work, std=state.origin.problem(work.std))
-        # The relative errors of inexact solves are summable, as the inexact method requires.
-        accuracy = 1e-2 * (1 + done.astype(work.std.dtype) / 20) ** -1.1
-        sweep = Sweep(work, state.metric, accuracy)
+        sweep = Sweep(work, state.metric, inexactness(done, work.std.dtype))
         untested = (
             _coarse_steps if self.mixed_precision and coarse.pays(work.std) else _anchored_steps
         )
@@ -110,18 +109,18 @@ class SGSADMM(Method):
         epoch, done = state.epoch + self.check_every, done + self.check_every
         first = jnp.where(jnp.isinf(state.first_merit), merit, state.first_merit)
         rising = (merit <= 0.6 * first) & (merit > state.last_merit)
-        longest = jnp.maximum(done // 10, (done - _LONG) // 5)
+        longest = jnp.maximum(done // 12, (done - _LONG) // 5)
         restart = (merit <= 0.2 * first) | rising | (epoch >= longest)
 
         def tune() -> tuple[Metric, Array]:
-            move, lag = _move(state.anchor, new), (done >= _LONG) * state.lag
+            move, lag = subtract(new, state.anchor), (done >= _LONG) * state.lag
             sizes, hold = adapt.rebalanced(work, sweep, state.metric.steps, move, lag)
             return metric(work, sizes), hold
 
         tuned, hold = update_if(restart, tune, (state.metric, state.hold))
         going = _carried(state, _share(state, self.check_every - 1), reflect(z, new))
         stale = zero_in_batch(restart & (done >= state.next_refit))
-        later = done + jnp.maximum(done // 5, work.refit_gap)
+        later = done + jnp.maximum(done // 10, work.refit_gap)
         after = state._replace(
             z=select(restart, new, going),
             anchor=select(restart, new, state.anchor),
@@ -134,7 +133,7 @@ class SGSADMM(Method):
             next_refit=jnp.where(stale, later, state.next_refit),
             stale=stale,
         )
-        point = _candidate(sweep, z, new)
+        point = candidate(work.std, new, normals(sweep, z, new.x))
         if state.origin is not None:
             point = point._replace(y=jax.tree.map(jnp.add, point.y, state.origin.y))
         return after, point
@@ -147,7 +146,7 @@ class SGSADMM(Method):
 
     def refactorise(self, work: Work, state: _State) -> tuple[Work, _State]:
         # Before the first step nothing has moved, and the shifts stay as they are.
-        steps, move = state.metric.steps, _move(state.fitted, state.anchor)
+        steps, move = state.metric.steps, subtract(state.anchor, state.fitted)
         shifts = adapt.refitted(Sweep(work, state.metric), steps, move)
         steps = steps._replace(shifts=tuple(map(zero_in_batch, shifts)))
         work = refactorised(work, steps.shifts)
@@ -211,24 +210,9 @@ def _guess(std: Standard, x: tuple[Array, ...]) -> tuple[Any, ...]:
     return tuple(x if isinstance(part.theta, SmoothFunction) else None for part, x in parts)
 
 
-def _candidate(sweep: Sweep, z: Iterate, new: Iterate) -> Point:
-    """The step's result. A prox that is not separable gives its own multiplier."""
-    own = sweep.std.own
-    cones, thetas = [], []
-    for k, (part, u) in enumerate(zip(own, prox_input(sweep, z), strict=False)):
-        normal = (new.x[k] - u) / sweep.tau[k] + (0 if part.q is None else part.q * new.x[k])
-        cones.append(None if part.separable or part.domain is None else normal)
-        thetas.append(normal if not part.separable and part.domain is None else new.s[k])
-    return Point(new.x[: len(own)], new.y, tuple(cones), tuple(thetas), new.Qw[: len(own)])
-
-
-def _move(old: Iterate, new: Iterate) -> Iterate:
-    return jax.tree.map(jnp.subtract, new, old)
-
-
 def _merit(sweep: Sweep, z: Iterate, new: Iterate) -> Array:
     """The length of the step in the seminorm, as a sum of squares so that nothing cancels."""
-    move = _move(z, new)
+    move = subtract(new, z)
     squares = [
         jnp.square(dx + tau * pull(sweep.std, k, move)) / tau
         for k, (dx, tau) in enumerate(zip(move.x, sweep.tau, strict=True))

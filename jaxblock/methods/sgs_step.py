@@ -7,11 +7,11 @@ reflection can be anchored or relaxed.
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxblock._tree import subtract
 from jaxblock.methods.metric import Sweep
-from jaxblock.standard import Rows, Standard, map_rows
+from jaxblock.standard import Point, Rows, Standard, map_rows
 
 
 class Iterate(NamedTuple):
@@ -43,7 +43,7 @@ def primal_step(sweep: Sweep, z: Iterate, guess: Any, newton_steps: int | None) 
 def dual_step(sweep: Sweep, z: Iterate) -> Iterate:
     """The sweep `y0, yD, w, s, w, yD, y0`, as corrections from the residual at `z.x`."""
     std, v = sweep.std, z.x
-    offset = v if sweep.centre is None else jax.tree.map(jnp.subtract, v, sweep.centre)
+    offset = v if sweep.centre is None else subtract(v, sweep.centre)
     r = difference(std.b, std.apply(offset))
     d = sweep.forward(r)
     Qw, s = z.Qw, z.s
@@ -89,6 +89,21 @@ def _w_s_w(sweep: Sweep, k: int, z: Iterate, v: Array, d: Rows) -> tuple[Any, An
         Qw = w_step(v + moved)
         moved -= tau * (Qw - z.Qw[k])
     return Qw, s, moved
+
+
+def normals(sweep: Sweep, z: Iterate, xb: tuple[Array, ...]) -> tuple[Array, ...]:
+    """The multiplier of each part's domain and joint theta, at the prox `xb` of `z`."""
+    arguments = zip(sweep.std.parts, xb, prox_input(sweep, z), sweep.tau, strict=True)
+    return tuple((x - u) / tau + (0 if p.q is None else p.q * x) for p, x, u, tau in arguments)
+
+
+def candidate(std: Standard, z: Iterate, normals: tuple[Array, ...]) -> Point:
+    """The point to test. Multipliers of a separable prox are left for the test to derive."""
+    cones, thetas = [], []
+    for part, normal, s in zip(std.own, normals, z.s, strict=False):
+        cones.append(None if part.separable or part.domain is None else normal)
+        thetas.append(normal if not part.separable and part.domain is None else s)
+    return Point(z.x[: len(cones)], z.y, tuple(cones), tuple(thetas), z.Qw[: len(cones)])
 
 
 def difference(a: Rows, b: Rows) -> Rows:

@@ -18,7 +18,7 @@ from jaxblock.methods.hessians import add
 from jaxblock.methods.majorants import Majorant
 from jaxblock.methods.metric import Metric, StepSizes, Sweep, initial_steps
 from jaxblock.methods.penalty import balanced
-from jaxblock.methods.sgs_step import Iterate, difference, prox_input, pull, step
+from jaxblock.methods.sgs_step import Iterate, difference, normals, pull, reflect, step
 from jaxblock.prepare import Factors, Work, link_factor
 from jaxblock.standard import Part, Rows, Standard
 
@@ -147,12 +147,11 @@ def _step(sweep: Sweep, state: Solved) -> Solved:
     std, at = sweep.std, state.at
     new = step(sweep, at, state.x, None)
     primal = difference(std.b, std.apply(new.x))
-    norms, normals, squares = sweep.factors.scaling.rows, [], []
-    for k, (part, u) in enumerate(zip(std.parts, prox_input(sweep, at), strict=True)):
+    norms, normal, squares = sweep.factors.scaling.rows, normals(sweep, at, new.x), []
+    for k, part in enumerate(std.parts):
         x, w, t = new.x[k], sweep.weights[k], sweep.t[part.group]
-        normals.append((x - u) / sweep.tau[k] + (0 if part.q is None else part.q * x))
         d = (0 if part.c is None else part.c) + part.quadratic(x) - std.adjoint(part, new.y)
-        square = jnp.square(d - normals[k] - (0 if new.s[k] is None else new.s[k]))
+        square = jnp.square(d - normal[k] - (0 if new.s[k] is None else new.s[k]))
         if new.s[k] is not None:
             # A split theta has its subgradient at a nearby point, which s moves with.
             square += jnp.square(new.s[k] - at.s[k])
@@ -165,8 +164,8 @@ def _step(sweep: Sweep, state: Solved) -> Solved:
         # The step in y0 multiplies an error in these rows by the penalty.
         gain = jnp.maximum(std.parts[-1].q * norms.link, 1 / (sweep.sigma * norms.link))
         errors = (errors[0] + jnp.square(gain * primal.link).sum(),)
-    relaxed = jax.tree.map(lambda old, new: old + _RELAXATION * (new - old), at, new)
-    return Solved(relaxed, new.x, new.y, tuple(normals), new.s, errors, state.pace)
+    relaxed = reflect(at, new, _RELAXATION)
+    return Solved(relaxed, new.x, new.y, normal, new.s, errors, state.pace)
 
 
 def _column_sums(values: Array) -> Array:

@@ -14,9 +14,8 @@ from jaxblock.models.base import Model, Table
 from jaxblock.models.partition import Cone, partition
 from jaxblock.models.presolve import Flat, presolve
 from jaxblock.models.structure import find_blocks, given_blocks
+from jaxblock.prox.sets import INFINITY
 from jaxblock.solution import Solution, Status
-
-_INFINITE = 1e20
 
 
 class FlatProgram(Model):
@@ -39,6 +38,7 @@ class FlatProgram(Model):
         self._sign = -1.0 if maximize else 1.0
         self._row_names, self._column_names = row_names, column_names
         self._origin = "found" if blocks is None else "given"
+        self._kind = "conic program" if cones else "QP" if flat.Q.nnz else "LP"
         if maximize:
             flat = flat._replace(c=-flat.c, Q=-flat.Q, constant=-flat.constant)
         membership = _membership(cones, len(flat.c))
@@ -96,9 +96,7 @@ class FlatProgram(Model):
 
     def describe(self) -> str:
         flat, layout = self._presolved.original, self._layout
-        text = "{} with {:,} rows and {:,} columns".format(
-            "QP" if flat.Q.nnz else "LP", *flat.matrix.shape
-        )
+        text = "{} with {:,} rows and {:,} columns".format(self._kind, *flat.matrix.shape)
         if layout.shape != flat.matrix.shape:
             text += " ({:,} and {:,} after presolve)".format(*layout.shape)
         count = sum(len(columns) for columns in layout.columns)
@@ -214,7 +212,7 @@ def _interval(
     for name, end in ("lower", np.asarray(lower, float)), ("upper", np.asarray(upper, float)):
         if end.shape not in ((), (length,)):
             raise ValueError(f"{prefix}{name} has shape {end.shape}, not () or {(length,)}")
-        ends.append(np.full(length, np.where(abs(end) >= _INFINITE, np.copysign(np.inf, end), end)))
+        ends.append(np.full(length, np.where(abs(end) >= INFINITY, np.copysign(np.inf, end), end)))
     low, high = ends
     for i in np.flatnonzero(~(low <= high) | (low == np.inf) | (high == -np.inf)).tolist():
         where = f"index {i}" if names is None else repr(names[i])

@@ -17,6 +17,8 @@ MAX_GROUPS = 4
 _GROUP_COST = 1000
 # The share of nonzeros from which a dense product beats gathering.
 _DENSE = 0.25
+# The number of rows from which a factor tends to be sparse.
+_SPARSE_FACTOR = 256
 
 
 def choose_groups(
@@ -57,7 +59,7 @@ def choose_groups(
 
 def _work(count: np.ndarray, n: np.ndarray, m: np.ndarray, factors: np.ndarray) -> np.ndarray:
     """A pass over the variables and rows, and one over each factor, which is sparse if large."""
-    return _GROUP_COST + count * (n + m) + factors * m * np.minimum(m, 256) / 8
+    return _GROUP_COST + count * (n + m) + factors * m * np.minimum(m, _SPARSE_FACTOR) / 8
 
 
 def fingerprint(rows: np.ndarray, columns: np.ndarray, values: Array) -> Array:
@@ -82,7 +84,9 @@ def stack_entries(
         return Diagonal(shared(_scatter(values, (block, rows), (count, n))))
     if len(values) > _DENSE * count * m * n:
         return shared(_scatter(values, (block, rows, columns), shape))
-    if count * len(places) > 2 * len(values) and namespace(values) is np:
+    # The union of patterns that do not line up fills a sparse factor. Many blocks make up for it.
+    waste = 1.25 if count < 8 and m > _SPARSE_FACTOR else 2
+    if count * len(places) > waste * len(values) and namespace(values) is np:
         # Coordinates, since a row pointer per block would take memory for every linking row.
         ends = np.cumsum(np.bincount(block, minlength=count))
         owned = np.split(np.argsort(block, kind="stable"), ends[:-1])

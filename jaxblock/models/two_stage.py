@@ -14,6 +14,7 @@ from jaxblock.models.arrays import check_size, float_type, heaviest, listing, na
 from jaxblock.models.base import Model, Table
 from jaxblock.problem import Blocks, Problem
 from jaxblock.prox import Box
+from jaxblock.prox.base import with_infinities
 from jaxblock.solution import Solution, Status
 
 
@@ -115,8 +116,8 @@ def two_stage(
         probabilities: `(N,)`, with sum 1. Equal by default.
         A: `(m1, n1)` first-stage rows, in any form that `Blocks` takes.
         b: `(m1,)`, or a `Box`.
-        bounds: the lower and upper bound of x, each a scalar or `(n1,)`.
-        recourse_bounds: those of y, each a scalar, `(n2,)` or `(N, n2)`.
+        bounds: the lower and upper bound of x, each None, a scalar or `(n1,)`.
+        recourse_bounds: those of y, each None, a scalar, `(n2,)` or `(N, n2)`.
     """
     c, q, T, W, h, probabilities = map(_numbers, (c, q, T, W, h, probabilities))
     dtype = float_type(c, q)
@@ -124,7 +125,7 @@ def two_stage(
     if c.ndim != 1 or q.ndim not in (1, 2) or len(_shape(W)) not in (2, 3):
         raise ValueError(f"c, q and W cannot have shapes {c.shape}, {q.shape} and {_shape(W)}")
     n1, n2, m2 = len(c), q.shape[-1], _shape(W)[-2]
-    ends = [_numbers(end) for end in recourse_bounds]
+    ends = [_numbers(end) for end in with_infinities(recourse_bounds)]
     stacked = [("q", q, (n2,)), ("T", T, (m2, n1)), ("W", W, (m2, n2))]
     stacked += [("h", side, (m2,)) for side in jax.tree.leaves(h) if np.ndim(side)]
     stacked += [("recourse_bounds", end, (n2,)) for end in ends if end.ndim]
@@ -133,7 +134,7 @@ def two_stage(
     p = vector("probabilities", 1 / count if probabilities is None else probabilities, count, dtype)
     if namespace(p) is np and abs(p.sum() - 1) > 1e-5:
         raise ValueError(f"probabilities must add up to 1, not {p.sum():g}")
-    first = [_numbers(end) for end in bounds]
+    first = [_numbers(end) for end in with_infinities(bounds)]
     if any(end.shape not in ((), (n1,)) for end in first):
         raise ValueError(f"bounds must be scalars or have shape {(n1,)}, like c")
     first = [end + np.zeros(n1, dtype) for end in first]
