@@ -49,7 +49,7 @@ def solve(
         smoothing: adds `smoothing / 2 * |x|^2` to the cost, so that the solution of a linear
             program varies with `c`. The result, and its derivatives, are those of that problem.
         factors: from `factorize`, for a problem with the same matrices.
-        history: keep the residuals at up to this many points, in `Solution.history`.
+        history: keep the residuals at up to this many points, in `Solution.history`. True is 256.
         verbose: print progress, at growing intervals.
 
     >>> from jaxblock import Blocks, Box

@@ -66,6 +66,7 @@ if not sys.argv[1:]:
     costs = jax.device_put(c * np.arange(1.0, 5)[:, None, None], lanes)
     batch = jax.jit(jax.vmap(lambda c: jb.solve(build(c), tol=1e-9)))(costs)
     report |= {"lanes": batch.x[1].addressable_shards[0].data.shape[0]}
+    report |= {"halves": jb.shard(build(c), jax.devices()[:2]).blocks[1].c.sharding.num_devices}
     report |= {"first_lane": float(batch.objective[0])}
     gradient, solution = jax.jit(jax.grad(loss, has_aux=True))(build(c))
     report |= {"alone": [float(solution.objective), float(gradient.blocks[0].Q)]}

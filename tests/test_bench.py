@@ -1,11 +1,13 @@
 """The benchmarks' flat form, checker and ratios. Nothing here is timed."""
 
+import json
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 import jaxblock as jb
-from bench import check
+from bench import check, peers
 from bench.flat import flatten
 from bench.ratios import ratio
 from bench.solvers import PEERS, installed
@@ -98,3 +100,22 @@ def test_ratios_ignore_failures_and_mark_bounds():
     assert str(ratio(ours, {"b": result("ok", 20), "c": stopped})) == "10 *"
     assert str(ratio(stopped, {"b": result("ok", 1)})) == "< 0.1"
     assert ratio(wrong, {"b": ours}) is None
+
+
+def test_a_report_uses_the_newest_results_of_one_machine(tmp_path, capsys):
+    def run(machine, solver, seconds):
+        result = {"instance": "pds-10", "solver": solver, "outcome": "ok", "seconds": seconds}
+        facts = {"machine": {"processor": machine}, "versions": {"jax": "0"}}
+        return {"command": "peers", "results": [result], **facts}
+
+    runs = [
+        run("a", "jaxblock", 9),
+        run("b", "scs", 1),
+        run("a", "jaxblock", 2),
+        run("a", "osqp", 7),
+    ]
+    path, picture = tmp_path / "runs.json", tmp_path / "ratios.png"
+    path.write_text(json.dumps(runs))
+    peers.main(["--report", "--json", str(path), "--plot", str(picture)])
+    assert "| 2 | osqp | 7 | 3.5 |" in capsys.readouterr().out
+    assert picture.read_bytes().startswith(b"\x89PNG")

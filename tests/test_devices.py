@@ -42,7 +42,7 @@ def test_blocks_and_batches_across_devices_and_processes():
         assert report["rows"] == report["gradient_rows"] == 64 // 4
         # A vector of the 24 linking rows from each device, and never the 64 blocks' own.
         assert report["collective"] <= 4 * 24
-    assert local["lanes"] == 1
+    assert local["lanes"] == 1 and local["halves"] == 2
     assert_allclose(local["first_lane"], local["objective"], rtol=1e-8)
 
 

@@ -10,6 +10,7 @@ from small_problems import ANSWER, pair, solved
 
 import jaxblock as jb
 from jaxblock import Status
+from jaxblock.methods import coarse
 
 
 def test_the_pair_problem():
@@ -151,6 +152,16 @@ def test_nearly_dependent_rows_in_float32():
     assert solution.x[0].dtype == np.float32
     assert solution.status == Status.SOLVED
     assert_allclose(D @ solution.x[0][0], b, rtol=1e-4)
+
+
+def test_reading_matrices_in_float32_changes_no_answer(monkeypatch):
+    monkeypatch.setattr(coarse, "_LARGE", 1)
+    problem = jb.models.random_qp(3, 7, 5, kind=2)
+    mixed, plain = (
+        solved(problem, tol=1e-11, method=jb.SGSADMM(mixed_precision=choice))
+        for choice in (True, False)
+    )
+    assert 0 < abs(mixed.x[1] - plain.x[1]).max() < 1e-9
 
 
 def test_integers_lists_and_mixed_precision():

@@ -7,9 +7,11 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import jaxblock as jb
+from jaxblock.linalg.coupling import Composed, shortcut
 from jaxblock.linalg.gram import Policy, gram_factor, plan_gram
-from jaxblock.linalg.layout import lay_out, operator
+from jaxblock.linalg.layout import lay_out, leading_columns, operator
 from jaxblock.linalg.matrices import as_matrix, to_scipy
+from jaxblock.linalg.reductions import sum_to
 
 RNG = np.random.default_rng(0)
 
@@ -102,6 +104,29 @@ def test_the_consensus_factor_inverts_its_gram_matrix():
     A, r = sp.hstack(blocks), RNG.random((10, 1))
     y = gram_factor(plan, [first, copies], weights, [1, 5]).solve(r, 0.0)
     assert_allclose(A * np.r_[weights[0][:, 0], weights[1].T.ravel()] @ A.T @ np.asarray(y), r)
+
+
+@pytest.mark.parametrize("name", ["long rows", "one pattern", "dense stack"])
+@pytest.mark.parametrize("links", ["consensus", "dense"])
+def test_a_shortcut_is_the_same_coupling(name, links):
+    given = as_matrix(MATRICES[name], "D")
+    D, w, t = operator(lay_out(given)[0]), RNG.random((400, 1)), RNG.random((1, 3))
+    A = jb.consensus(3, 7, 400)[1] if links == "consensus" else RNG.random((3, 21, 400))
+    short = shortcut(D, w, operator(A), leading_columns(given, 7))
+    assert (short is None) == (links == "dense" and name != "dense stack")
+    blocks = [to_scipy(given, i, (40, 400)) * w.T @ to_scipy(A, i, (21, 400)).T for i in range(3)]
+    d0, d = RNG.random((21, 1)), RNG.random((40, 3))
+    coupling = short or Composed(D, w, operator(A))
+    assert_allclose(coupling.to_blocks(d0), np.hstack([M @ d0 for M in blocks]))
+    expected = sum(t[0, i] * M.T @ d[:, [i]] for i, M in enumerate(blocks))
+    assert_allclose(coupling.to_link(d, t), expected)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 3), (101, 1), (101, 3)])
+def test_sums_to_a_shape(shape):
+    arrays = list(RNG.random((2, 101, 3)))
+    axes = tuple(axis for axis in (0, 1) if shape[axis] == 1)
+    assert_allclose(sum_to(arrays, shape), [a.sum(axes, keepdims=True) for a in arrays])
 
 
 def test_a_factor_beyond_memory_is_refused_or_replaced():

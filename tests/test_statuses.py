@@ -126,6 +126,13 @@ def test_a_time_limit_returns_the_best_point():
     assert reports[-1][0] == solution.iterations and reports[-1][2] == solution.objective
 
 
+def test_a_session_resumes_from_a_solution():
+    first, _ = run(pair(), tol=1e-12)
+    again, _ = run(pair(), tol=1e-12, warm_start=first, history=True)
+    assert again.status == Status.SOLVED and again.iterations < first.iterations
+    assert len(again.history.iterations) == 256
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -44,6 +44,13 @@ def test_every_form_equals_the_extensive_program(technology, recourse):
     np.testing.assert_allclose(model.recourse(solution).ravel(), extensive.x[3:], atol=1e-5)
 
 
+def test_bounds_may_be_absent_or_differ_by_scenario():
+    # Each y is free below, so it takes up any x; its upper bound then limits x.
+    limits = {"bounds": (None, None), "recourse_bounds": (None, [[2.0], [5.0]])}
+    model = two_stage([-1.0], [0.0], [[1]], [[-1]], [0.0], **limits)
+    np.testing.assert_allclose(model.first_stage(interior_solve(model.problem)), 2, atol=1e-6)
+
+
 def test_the_value_is_differentiable_in_costs_demands_and_probabilities():
     def value(price, demand, probabilities):
         sides = jb.Box(-jnp.inf, jnp.stack([0 * demand, demand], axis=1))
