@@ -1,5 +1,6 @@
 """Work out a problem's sizes from its arguments, and name whatever does not fit."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -59,6 +60,8 @@ def _group_sizes(group: Any, links: _Sizes, label: str) -> _Sizes:
     for name in ("c", "domain", "theta", "b"):
         for source, shape, count, size in _claims(name, getattr(group, name)):
             source = f"{source} has shape {shape}"
+            if name == "b" and len(shape) == 1:
+                source += " (one value per block would be (N, 1))"
             sizes.claim("blocks", count, source)
             sizes.claim("rows" if name == "b" else "variables", size, source)
     identities = []
@@ -116,7 +119,8 @@ def problem_shapes(problem: Any) -> tuple[tuple[Shape, ...], int]:
             if final and group.domain is not None:
                 group.domain.check_size(shape.size)
         except ValueError as error:
-            raise ValueError(f"group {index}: {error}") from None
+            label = f"group {index}"
+            raise ValueError(f"{label}: {str(error).removeprefix(f'in {label}, ')}") from None
         return shape
 
     # A group may learn its size from the linking rows of a later one.
@@ -124,6 +128,15 @@ def problem_shapes(problem: Any) -> tuple[tuple[Shape, ...], int]:
         sizes(index, False)
     shapes = tuple(sizes(index, True) for index in range(len(problem.blocks)))
     return shapes, links.get("linking rows", 0)
+
+
+def warn_if_unlinked(problem: Any) -> None:
+    """A scalar `b0` fits any number of linking rows, so it would pass unseen when there is none."""
+    if any(group.A is not None for group in problem.blocks):
+        return
+    sides = [known(leaf) for leaf in jax.tree.leaves(problem.b0)]
+    if any(side is not None and np.any(side) for side in sides):
+        warnings.warn("b0 has no effect, since no group has an A", stacklevel=3)
 
 
 def check_convex(Q: Any, shape: Shape, index: int) -> None:

@@ -24,6 +24,7 @@ __all__ = ["convergence", "loads", "overview", "structure"]
 
 _LINKING, _BLOCK = "#d55e00", "#0072b2"
 _PIXELS = 300
+_LABELLED = 40
 
 
 def require_matplotlib() -> None:
@@ -99,7 +100,7 @@ def loads(model: FlowModel, solution: Solution, ax: Axes | None = None) -> Axes:
     """A map of the links: width shows flow, and colour flow over capacity.
 
     Each direction is drawn on its right-hand side. Without coordinates, nodes are laid out by
-    their distances in the graph.
+    their distances in the graph. Those of a small network are labelled.
     """
     ax, network = _axes(ax), model.network
     from matplotlib.collections import LineCollection
@@ -120,6 +121,10 @@ def loads(model: FlowModel, solution: Solution, ax: Axes | None = None) -> Axes:
     lines.set(array=shade[order], clim=(0, max(shade.max(), 1.0)))
     ax.add_collection(lines)
     ax.scatter(xy[:, 0], xy[:, 1], s=40 * scale**3, color="0.25", linewidths=0, zorder=3)
+    if len(xy) <= _LABELLED:
+        disc = {"boxstyle": "circle,pad=0.2", "facecolor": "0.25", "linewidth": 0}
+        for label, (x, y) in zip(network.nodes, xy, strict=True):
+            ax.text(x, y, label, color="w", size=7, ha="center", va="center", bbox=disc)
     ax.figure.colorbar(
         lines, ax=ax, shrink=0.8, label="flow / capacity" if limited.any() else "flow"
     )

@@ -49,7 +49,7 @@ class Plan:
 def plan(problem: Problem, policy: Policy) -> Plan:
     """Check the shapes and analyse the sparsity patterns."""
     if not isinstance(problem, Problem):
-        hint = "; pass its .problem" if hasattr(problem, "problem") else ""
+        hint = "; pass its .problem" if hasattr(problem, "problem") else "; wrap groups in Problem"
         raise TypeError(f"expected a Problem, not {type(problem).__name__}{hint}")
     shapes, links = problem_shapes(problem)
     groups, linking, blocks, spectral = [], [], [], []

@@ -6,7 +6,7 @@ from typing import Any
 from jax import Array
 
 from jaxblock._tree import as_float, assign, pytree
-from jaxblock.checks import Shape, check_convex, group_shape, problem_shapes
+from jaxblock.checks import Shape, check_convex, group_shape, problem_shapes, warn_if_unlinked
 from jaxblock.linalg.matrices import Matrix, as_matrix, to_scipy
 from jaxblock.prox.base import Function, Set
 from jaxblock.prox.sets import Box
@@ -95,6 +95,7 @@ class Problem:
         assign(self, blocks=groups, b0=_right_side(b0, "b0"))
         for index, (group, shape) in enumerate(zip(groups, self.shapes, strict=True)):
             check_convex(group.Q, shape, index)
+        warn_if_unlinked(self)
 
     @property
     def shapes(self) -> tuple[Shape, ...]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.errors import TracerArrayConversionError
 
 from jaxblock._tree import known, pytree
 
@@ -37,7 +38,7 @@ _ADVICE = {
     Status.INVALID_DATA: "The data has a Q that is not symmetric and positive semidefinite, a "
     "lower bound above its upper bound, or a negative capacity or weight.",
     Status.STALLED: "Rounding errors stopped progress before the tolerance, and this is the best "
-    "point seen. Raise tol, or use float64 (jax_enable_x64).",
+    "point seen. Raise tol, or use float64: set jax_enable_x64 before building the problem.",
     Status.TIME_LIMIT: "Time ran out, and this is the best point seen. Raise the limit or tol.",
     Status.INTERRUPTED: "The solve was interrupted, and this is the best point seen.",
 }
@@ -123,8 +124,7 @@ class Solution:
 
     def explain(self) -> str:
         """The status in words, with advice; for a batch, one line per status that occurs."""
-        status = np.asarray(self.status)
-        lines = []
+        status, lines = self._known_status(), []
         for code in np.unique(status).tolist():
             lanes = f" ({(status == code).sum()} of {status.size})" if status.ndim else ""
             lines.append(f"{Status(code).name}{lanes}: {_ADVICE[Status(code)]}")
@@ -132,9 +132,18 @@ class Solution:
 
     def check(self) -> "Solution":
         """Return this solution if it is solved, in every lane; else raise `RuntimeError`."""
-        if (np.asarray(self.status) != Status.SOLVED).any():
-            raise RuntimeError(self.explain())
+        failed = self._known_status() != Status.SOLVED
+        if failed.any():
+            first = f"Lane {np.argwhere(failed)[0].tolist()} is the first unsolved.\n"
+            raise RuntimeError(first * bool(failed.ndim) + self.explain())
         return self
+
+    def _known_status(self) -> np.ndarray:
+        try:
+            return np.asarray(self.status)
+        except TracerArrayConversionError as error:
+            error.add_note("Under jit or vmap, return the solution and check it outside.")
+            raise
 
     def __repr__(self) -> str:
         status = known(self.status) if isinstance(self.status, Array | np.ndarray) else None

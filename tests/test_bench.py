@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.linalg import block_diag
 
 import jaxblock as jb
 from bench import check, peers
@@ -41,7 +42,7 @@ def test_flatten_keeps_every_number():
     }
     assert {name: getattr(flat, name).tolist() for name in expected} == expected
     assert flat.A.toarray().tolist() == [[4, 0, 1, 2, 3], [0, 5, 0, 0, 0], [0, 0, 0, 6, 7]]
-    np.testing.assert_array_equal(flat.Q.toarray(), sp.block_diag([[[0]], Q, Q]).toarray())
+    np.testing.assert_array_equal(flat.Q.toarray(), block_diag(0, Q, Q))
 
 
 def test_flatten_refuses_what_it_would_lose():

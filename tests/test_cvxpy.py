@@ -61,11 +61,9 @@ def test_cones_on_variables_become_domains_and_blocks_are_found(translation_only
     value = reference.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10)
     assert problem.solve(Solver()) == pytest.approx(value)
     assert problem.solution.opt_val == pytest.approx(value)
-    assert (
-        problem.solver_stats.extra_stats["model"]
-        .describe()
-        .endswith("found 6 blocks (6 of 3 x 11) and 1 linking rows")
-    )
+    text = problem.solver_stats.extra_stats["model"].describe()
+    assert text.startswith("conic program")
+    assert text.endswith("found 6 blocks (6 of 3 x 11) and 1 linking rows")
     for ours, theirs in zip(problem.constraints, reference.constraints, strict=True):
         for got, expected in zip(ours.dual_variables, theirs.dual_variables, strict=True):
             np.testing.assert_allclose(got.value, expected.value, atol=1e-4)

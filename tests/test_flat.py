@@ -133,3 +133,9 @@ def test_an_unbounded_program_gives_its_ray():
 def test_bad_arguments_are_named(change, message):
     with pytest.raises(ValueError, match=message):
         linear_program(**{"c": [1, 2], "matrix": [[1, 1]]} | change)
+
+
+def test_none_is_no_bound():
+    model = jb.models.linear_program([1.0, 1.0], [[1.0, 1.0]], -2.0, None, None, None)
+    (group,) = model.problem.blocks
+    assert group.domain is None and (group.b.lower, group.b.upper) == (-2, np.inf)

@@ -10,6 +10,7 @@ from small_problems import ANSWER, pair, solved
 import jaxblock as jb
 from bench import statuses
 from jaxblock import Status
+from jaxblock._tree import replace
 from jaxblock.session import run
 
 
@@ -126,6 +127,19 @@ def test_a_time_limit_returns_the_best_point():
     assert reports[-1][0] == solution.iterations and reports[-1][2] == solution.objective
 
 
+def test_a_right_side_without_linking_rows_gets_a_warning():
+    with pytest.warns(UserWarning, match="b0 has no effect"):
+        pair(jb.Box(upper=3.0), A=None)
+
+
+def test_check_says_where_it_failed():
+    solution = solved(pair())
+    with pytest.raises(RuntimeError, match=r"Lane \[1\] is the first"):
+        replace(solution, status=np.array([0, 2, 1])).check()
+    with pytest.raises(TypeError, match="check it outside"):
+        jax.jit(jb.Solution.check)(solution)
+
+
 def test_a_session_resumes_from_a_solution():
     first, _ = run(pair(), tol=1e-12)
     again, _ = run(pair(), tol=1e-12, warm_start=first, history=True)
@@ -138,6 +152,7 @@ def test_a_session_resumes_from_a_solution():
     [
         (lambda: pair([0.6, 1]), r"A has shape \(1, 2\).* b0 has shape \(2,\)"),
         (lambda: pair(b=np.ones((3, 1))), r"group 0: b has shape \(3, 1\).* 3 blocks"),
+        (lambda: pair(b=np.ones(2)), r"one value per block would be \(N, 1\)"),
         (lambda: pair(Q=np.ones(2)), "Q has shape .* use Diagonal"),
         (lambda: pair(D=None), "b is given without D"),
         (lambda: pair(domain=jb.PSDCone()), "PSDCone needs"),

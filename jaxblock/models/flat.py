@@ -14,6 +14,7 @@ from jaxblock.models.base import Model, Table
 from jaxblock.models.partition import Cone, partition
 from jaxblock.models.presolve import Flat, presolve
 from jaxblock.models.structure import find_blocks, given_blocks
+from jaxblock.prox.base import with_infinities
 from jaxblock.prox.sets import INFINITY
 from jaxblock.solution import Solution, Status
 
@@ -155,7 +156,7 @@ def linear_program(
     Args:
         c: `(n,)` costs.
         matrix: `(m, n)`, dense or SciPy sparse.
-        row_lower: a scalar or `(m,)`. Here and in the other bounds, 1e20 and beyond is infinite.
+        row_lower: a scalar or `(m,)`. In every bound, None or 1e20 and beyond is infinite.
         row_upper: a scalar or `(m,)`; equal to `row_lower` for an equality.
         lower: a scalar or `(n,)`. Columns are nonnegative by default.
         upper: a scalar or `(n,)`.
@@ -208,7 +209,7 @@ def _matrix(matrix: Any, name: str) -> sp.csr_array:
 def _interval(
     lower: ArrayLike, upper: ArrayLike, length: int, prefix: str, names: Sequence[str] | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    ends = []
+    ends, (lower, upper) = [], with_infinities((lower, upper))
     for name, end in ("lower", np.asarray(lower, float)), ("upper", np.asarray(upper, float)):
         if end.shape not in ((), (length,)):
             raise ValueError(f"{prefix}{name} has shape {end.shape}, not () or {(length,)}")
