@@ -16,7 +16,7 @@ def random_program(seed, quadratic=False):
     rng = np.random.default_rng(seed)
     blocks = [rng.normal(size=(m, m + 3)) for m in (4, 4, 5, 6, 4)]
     n = sum(block.shape[1] for block in blocks) + 2
-    body = sp.block_diag([*blocks, np.zeros((0, 2))])
+    body = sp.block_diag([*blocks, sp.csr_array((0, 2))])
     short = np.zeros((7, n))
     short[[0, 1, 1, 2, 2, 3, 4, 5], [0, 0, 1, 1, 2, 9, 9, 15]] = rng.normal(size=8)
     matrix = np.vstack([short, body.toarray(), rng.normal(size=(2, n))])
@@ -69,7 +69,7 @@ def test_the_solver_agrees_with_highs():
 
 def test_equal_blocks_share_their_matrix_and_equalities_get_no_slacks():
     block = np.arange(1.0, 13).reshape(3, 4)
-    matrix = sp.vstack([sp.block_diag([block] * 10), np.ones((1, 40))])
+    matrix = sp.vstack([sp.block_diag([sp.csr_array(block)] * 10), np.ones((1, 40))])
     model = linear_program(np.ones(40), matrix, np.arange(31), np.arange(31))
     (group,) = model.problem.blocks
     assert (group.count, group.rows, group.size, model.problem.links) == (10, 3, 4, 1)

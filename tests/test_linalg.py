@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import jaxblock as jb
+from jaxblock.linalg import lapack
 from jaxblock.linalg.coupling import Composed, shortcut
 from jaxblock.linalg.gram import Policy, gram_factor, plan_gram
 from jaxblock.linalg.layout import lay_out, leading_columns, operator
@@ -136,3 +137,16 @@ def test_a_factor_beyond_memory_is_refused_or_replaced():
     assert plan_gram([structure], size, 1, False, Policy()).kind == "cg"
     with pytest.raises(ValueError, match="GiB, more than this machine has"):
         plan_gram([structure], size, 1, False, Policy(linear_solver="cholesky"))
+
+
+def test_a_batch_in_turns_is_the_same_batch(monkeypatch):
+    monkeypatch.setattr(lapack, "_at_risk", lambda: True)
+    roots = RNG.standard_normal((3, 5, 20, 20))
+    stack = roots @ roots.mT
+    spectra = jax.jit(jax.vmap(lambda lane: lapack.eigh(lane)[0]))
+    assert_allclose(spectra(stack), np.linalg.eigvalsh(stack), atol=1e-12)
+    # 15 matrices go two at a time, lanes and all.
+    calls = [line for line in spectra.lower(stack).as_text().splitlines() if "@lapack" in line]
+    assert calls and all("(tensor<2x20x20xf64>) ->" in line for line in calls)
+    slope = jax.grad(lambda lane: lapack.eigh(lane)[0].sum())(stack[0])
+    assert_allclose(slope, np.broadcast_to(np.eye(20), slope.shape), atol=1e-12)

@@ -17,8 +17,7 @@ from jaxblock.session import run
 @pytest.mark.parametrize("family", statuses.FAMILIES)
 def test_no_wrong_status_in_any_units(family):
     outcomes = [statuses.trial(family, seed, 5000)[1] for seed in range(24)]
-    assert "wrong" not in outcomes
-    assert outcomes.count("right") >= 20
+    assert outcomes == ["right"] * 24
 
 
 def test_a_huge_right_side_hides_no_violation():

@@ -34,7 +34,7 @@ def test_every_form_equals_the_extensive_program(technology, recourse):
         np.r_[C, (P[:, None] * Q).ravel()],
         A_ub=[[1] * 3 + [0] * 20],
         b_ub=[2],
-        A_eq=sp.hstack([np.vstack(each_T), sp.block_diag(list(each_W))]),
+        A_eq=sp.hstack([np.vstack(each_T), sp.block_diag(list(map(sp.csr_array, each_W)))]),
         b_eq=H.ravel(),
         bounds=[(0, 1)] * 3 + [(0, None)] * 20,
     )

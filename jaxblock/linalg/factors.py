@@ -13,6 +13,7 @@ import jax.scipy.linalg
 from jax import Array
 
 from jaxblock._tree import any_lane, pytree, static
+from jaxblock.linalg.lapack import batched
 from jaxblock.linalg.operators import Dense, Operator, matmul
 
 _MAX_CG_STEPS = 1000
@@ -46,11 +47,6 @@ def invert(matrices: Array, stored: Any, share: float = 1.0) -> tuple[Array, Arr
     rows = jnp.arange(panels * width)
     identity = jnp.eye(width, dtype=dtype)
 
-    def half_inverse(pivot: Array) -> Array:
-        lower = jnp.linalg.cholesky(pivot, symmetrize_input=False)
-        rhs = jnp.broadcast_to(identity, lower.shape)
-        return jax.scipy.linalg.solve_triangular(lower, rhs, lower=True)
-
     def eliminate(panel: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         """Rows before the panel hold minus their inverse; those after it, a Schur complement."""
         G, added = carry
@@ -63,10 +59,10 @@ def invert(matrices: Array, stored: Any, share: float = 1.0) -> tuple[Array, Arr
             # A pivot made of the shift alone marks a dependent row. Raising it to 1 changes nothing
             # for consistent rows, and keeps 1 / delta out of the inverse. Rows that are merely
             # close to dependent are raised only as far as the stored precision needs.
-            reach = jnp.square(matmul(column, half_inverse(pivot).mT))
+            reach = jnp.square(matmul(column, _half_inverse(pivot).mT))
             reach = jnp.where((rows < start + width)[:, None], reach, 0).sum(axis=1)
             raised = jnp.where(delta * reach > 0.3 * share, 1, (least * reach > 1) * least)
-        H = matmul(column, half_inverse(pivot + raised[..., None] * identity).mT)
+        H = matmul(column, _half_inverse(pivot + raised[..., None] * identity).mT)
         outside = rows // width != panel
         G = jnp.where(outside[:, None] & outside, G, 0) - matmul(H, H.mT)
         return G, jax.lax.dynamic_update_slice_in_dim(added, delta + raised, start, axis=1)
@@ -75,6 +71,17 @@ def invert(matrices: Array, stored: Any, share: float = 1.0) -> tuple[Array, Arr
     padded = jnp.pad(matrices, ((0, 0), margin, margin)) + jnp.diag(rows >= size)
     G, added = jax.lax.fori_loop(0, panels, eliminate, (padded, jnp.zeros_like(padded[:, 0])))
     return -G[:, :size, :size], added[:, :size]
+
+
+def _half_inverse(pivots: Array) -> Array:
+    """The inverses of the Cholesky factors."""
+
+    def some(pivots: Array) -> Array:
+        lower = jnp.linalg.cholesky(pivots, symmetrize_input=False)
+        identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
+        return jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
+
+    return batched(some, pivots)
 
 
 def rounding_margin(inverses: Array, stored: Any) -> Array:

@@ -78,7 +78,7 @@ def lay_out(matrix: Matrix, *, linking: bool = False) -> tuple[Any, Structure]:
     return matrix, Structure("dense" if shape and shape[-2] > 1 else "diagonal")
 
 
-def leading_columns(matrix: Matrix, size: int) -> LaidOut | None:
+def leading_columns(matrix: Matrix | None, size: int) -> LaidOut | None:
     """The first columns of a matrix that is applied by gathers, for `LaidOut.taken_from`."""
     if not isinstance(matrix, SparseStack) or (pattern := matrix.pattern).count is not None:
         return None

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxblock._tree import pytree, replace
 from jaxblock.linalg.factors import conjugate_gradients
+from jaxblock.linalg.lapack import batched, eigh
 from jaxblock.linalg.operators import Dense, Operator, Scale
 
 _LANCZOS_STEPS = 100
@@ -71,7 +72,7 @@ def quadratic_solver(Q: Operator, w: Array, factorise: bool) -> tuple[QuadraticS
     convex = _symmetric(Q, w)
     if not factorise:
         return Iterative(root, w * Q.diagonal()), convex & _no_negative_curvature(Q, w)
-    eigenvalues, U = jnp.linalg.eigh(root.T[:, :, None] * Q.dense() * root.T[:, None, :])
+    eigenvalues, U = eigh(root.T[:, :, None] * Q.dense() * root.T[:, None, :])
     # The eigenvalues are only as accurate as the largest, so small rows are tested apart.
     convex &= (eigenvalues >= -rounding(w.dtype) * eigenvalues[:, -1:]).all()
     return Spectral(Dense(U), jnp.maximum(eigenvalues.T, 0), root), convex & _semidefinite(Q)
@@ -97,9 +98,12 @@ def _semidefinite(Q: Operator) -> Array:
     unit, dense = _unit(Q).T, Q.dense()
     size = dense.shape[-1]
     shift = rounding(dense.dtype) * size * jnp.eye(size, dtype=dense.dtype)
-    return jnp.isfinite(
-        jnp.linalg.cholesky(unit[:, :, None] * dense * unit[:, None, :] + shift)
-    ).all()
+
+    def factorises(stack: Array) -> Array:
+        lower = jnp.linalg.cholesky(stack + shift, symmetrize_input=False)
+        return jnp.isfinite(lower).all(axis=(-2, -1))
+
+    return batched(factorises, unit[:, :, None] * dense * unit[:, None, :]).all()
 
 
 def _no_negative_curvature(Q: Operator, w: Array) -> Array:

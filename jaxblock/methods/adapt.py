@@ -115,6 +115,16 @@ def _hold(cosine: Array) -> Array:
     return 0.7 / (1 + 60 * jnp.clip(jnp.nan_to_num(cosine), 0, 1))
 
 
+def _sigma_span(dtype: Any) -> float:
+    return float(jnp.finfo(dtype).eps) ** -0.6
+
+
+def diverging(work: Work, sigma: Array) -> Array:
+    """Whether sigma is near a limit, as when only the primal or only the dual variables run off."""
+    ratio = sigma / initial_steps(work).sigma
+    return jnp.maximum(ratio, 1 / ratio) > _sigma_span(sigma.dtype) / 3
+
+
 def bounded(work: Work, steps: StepSizes) -> StepSizes:
     """Step sizes kept within a range of the initial ones, which convergence needs."""
 
@@ -122,7 +132,7 @@ def bounded(work: Work, steps: StepSizes) -> StepSizes:
         return jnp.clip(jnp.where(jnp.isnan(ratio), 1, ratio), 1 / span, span)
 
     centre = initial_steps(work).sigma
-    sigma = centre * within(steps.sigma / centre, float(jnp.finfo(centre.dtype).eps) ** -0.6)
+    sigma = centre * within(steps.sigma / centre, _sigma_span(centre.dtype))
     relative = [within(r, _BLOCK_SPAN) for r in steps.relative]
     if jnp.finfo(centre.dtype).bits < 64 and work.link_plan.cheap:
         # The rounding error of theta's slope reaches x multiplied by the step.

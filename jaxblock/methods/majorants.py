@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxblock._tree import pytree, replace
 from jaxblock.linalg.consensus import Tie
+from jaxblock.linalg.lapack import batched
 from jaxblock.linalg.operators import Coordinates, Flattened, Operator, Scale, sum_blocks
 from jaxblock.methods.hessians import Gram, as_dense
 from jaxblock.prepare import Work
@@ -121,7 +122,7 @@ def _betas(std: Standard, weights: tuple[Array, ...], rows: Array) -> list[Any]:
 
     def against(k: int, other: int) -> Array:
         pairs = jnp.einsum("imk,jml->ijkl", scaled[k], scaled[other], precision="highest")
-        norms = jnp.linalg.norm(pairs, 2, axis=(2, 3))
+        norms = batched(lambda a: jnp.linalg.norm(a, 2, axis=(-2, -1)), pairs, work=16)
         return (norms.sum(axis=1) - (jnp.diagonal(norms) if k == other else 0))[None]
 
     return [

@@ -119,7 +119,9 @@ class SGSADMM(Method):
 
         tuned, hold = update_if(restart, tune, (state.metric, state.hold))
         going = _carried(state, _share(state, self.check_every - 1), reflect(z, new))
-        stale = zero_in_batch(restart & (done >= state.next_refit))
+        # A ray of infeasibility depends on the metric, and settles only if that does.
+        due = (done >= state.next_refit) & ~adapt.diverging(work, tuned.steps.sigma)
+        stale = zero_in_batch(restart & due)
         later = done + jnp.maximum(done // 10, work.refit_gap)
         after = state._replace(
             z=select(restart, new, going),

@@ -11,6 +11,7 @@ import optax
 from jax import Array
 
 from jaxblock._tree import as_float, assign, pytree, static
+from jaxblock.linalg.lapack import eigh
 from jaxblock.linalg.operators import matmul
 from jaxblock.prox.base import Set, UserTerm, safe_norm, stacked_flags
 
@@ -69,14 +70,14 @@ def _order(size: int) -> int:
 
 @jax.custom_jvp
 def _positive_part(matrix: Array) -> Array:
-    values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
+    values, vectors = eigh(matrix)
     return matmul(vectors * jnp.maximum(values, 0), vectors.T)
 
 
 @_positive_part.defjvp
 def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """By divided differences, which stay finite at repeated eigenvalues, unlike `eigh`'s rule."""
-    values, vectors = jnp.linalg.eigh(primals[0], symmetrize_input=False)
+    values, vectors = eigh(primals[0])
     positive, size = jnp.maximum(values, 0), jnp.abs(values)
     total = size[:, None] + size
     ratio = (positive[:, None] + positive) / jnp.where(total > 0, total, 1)
