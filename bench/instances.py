@@ -88,11 +88,11 @@ INSTANCES = {
         for name in ("grid5", "grid8", "planar100", "planar150", "planar300")
     },
     "quadratic-grid5": flow("grid5", "quadratic", "osqp"),
-    "kleinrock-grid5": flow("grid5", "kleinrock", "clarabel"),
-    "kleinrock-planar100": flow("planar100", "kleinrock", "clarabel"),
+    "kleinrock-grid5": flow("grid5", "kleinrock", "scs", "clarabel"),
+    "kleinrock-planar100": flow("planar100", "kleinrock", "scs", "clarabel"),
     "table-100x50x100": table(100, 50, 100, "mpax"),
-    "qp-type1": random_qp(100, 200, 100, 1, "osqp", "piqp"),
-    "qp-type2": random_qp(100, 200, 100, 2, "osqp", "piqp"),
+    "qp-type1": random_qp(100, 200, 100, 1, "piqp", "osqp"),
+    "qp-type2": random_qp(100, 200, 100, 2, "piqp", "osqp"),
     "twostage-stormg2-1000": Instance("smps/stormG2/stormg2-1000.sto", {}, _HIGHS),
     "twostage-ssn-1000": Instance("smps/ssn/ssn.sto", {"scenarios": 1000}, _HIGHS[::-1]),
     "traffic-anaheim": _traffic("Anaheim"),
@@ -105,7 +105,7 @@ INSTANCES = {
 # For trying out an installation. They run only when named.
 SMALL = {
     "small-linear": flow("grid1", "linear", *_HIGHS),
-    "small-kleinrock": flow("grid1", "kleinrock", "clarabel"),
+    "small-kleinrock": flow("grid1", "kleinrock", "scs", "clarabel"),
     "small-qp": random_qp(10, 20, 10, 2, "osqp"),
     "small-twostage": Instance("smps/lands/lands.sto", {}, _HIGHS),
     "small-mps": Instance("mps/ship04s.mps", {}, _HIGHS),

@@ -5,6 +5,7 @@ on one of those threads. With as many such calls as threads, all wait for ever. 
 one per matrix of the problem, so on few cores it passes batches too small to be split.
 """
 
+import functools
 import math
 import os
 from collections.abc import Callable
@@ -27,25 +28,35 @@ def _at_risk() -> bool:
 
 
 def batched(f: Callable[[Array], Any], matrices: Array, work: int = 1) -> Any:
-    """`f(matrices)`, where `f` treats each n by n matrix alone, in up to `work n^3` operations."""
+    """`f(matrices)`, where `f` treats each n by n matrix alone, in up to `work n^3` operations.
+
+    `f` must not close over an array.
+    """
     if not _at_risk():
         return f(matrices)
     most = max(1, _SPLIT_FROM // (work * max(matrices.shape[-2:]) ** 3))
 
     def in_turns(stack: Array) -> Any:
-        lead, shape = stack.shape[:-2], stack.shape[-2:]
-        count = math.prod(lead)
-        turns = -(-count // most)
-        picks = jnp.arange(turns * -(-count // turns)).reshape(turns, -1) % count
-        flat = stack.reshape(count, *shape)
-        results = jax.lax.map(lambda pick: f(flat[pick]), picks)
-        return jax.tree.map(
-            lambda a: a.reshape(-1, *a.shape[2:])[:count].reshape(*lead, *a.shape[2:]), results
-        )
+        flat = stack.reshape(-1, *stack.shape[-2:])
+        turns = -(-len(flat) // most)
+        size = -(-len(flat) // turns)
+
+        # The last slice is moved back to fit, and so may repeat a few matrices.
+        def turn(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+            start, results = carry
+            new = f(jax.lax.dynamic_slice_in_dim(flat, start, size))
+            write = functools.partial(
+                jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0
+            )
+            return start + size, jax.tree.map(write, results, new)
+
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(f, flat))
+        _, results = jax.lax.while_loop(lambda c: c[0] < len(flat), turn, (jnp.int32(0), blank))
+        return jax.tree.map(lambda a: a.reshape(*stack.shape[:-2], *a.shape[1:]), results)
 
     @jax.custom_batching.custom_vmap
     def whole(stack: Array) -> Any:
-        if math.prod(stack.shape[:-2]) <= most:
+        if math.prod(stack.shape[:-2]) <= 1:
             return f(stack)
         return jax.lax.platform_dependent(stack, cpu=in_turns, default=f)
 

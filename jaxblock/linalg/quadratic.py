@@ -100,10 +100,10 @@ def _semidefinite(Q: Operator) -> Array:
     shift = rounding(dense.dtype) * size * jnp.eye(size, dtype=dense.dtype)
 
     def factorises(stack: Array) -> Array:
-        lower = jnp.linalg.cholesky(stack + shift, symmetrize_input=False)
+        lower = jnp.linalg.cholesky(stack, symmetrize_input=False)
         return jnp.isfinite(lower).all(axis=(-2, -1))
 
-    return batched(factorises, unit[:, :, None] * dense * unit[:, None, :]).all()
+    return batched(factorises, unit[:, :, None] * dense * unit[:, None, :] + shift).all()
 
 
 def _no_negative_curvature(Q: Operator, w: Array) -> Array:
