@@ -24,9 +24,9 @@ from jaxblock.io.text import (
     quote,
 )
 from jaxblock.linalg import SparseStack
-from jaxblock.models.arrays import listing
 from jaxblock.models.partition import sides
 from jaxblock.models.presolve import Flat
+from jaxblock.models.reports import listing
 from jaxblock.models.two_stage import TwoStage
 from jaxblock.prox.sets import INFINITY
 from jaxblock.solution import Solution

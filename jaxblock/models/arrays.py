@@ -1,4 +1,4 @@
-"""What models share: checks on their numbers, which may be traced, and parts of their reports."""
+"""Checks on the numbers that models are built from, which may be traced."""
 
 from __future__ import annotations
 
@@ -9,8 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-
-from jaxblock.solution import Solution, Status
 
 Array = np.ndarray | jax.Array
 
@@ -70,27 +68,3 @@ def check_size(blocks: int, size: int) -> None:
         raise ValueError(
             f"{blocks:,} blocks of {size:,} entries exceed the limit of {MAX_ENTRIES:,} in all"
         )
-
-
-def farkas_ray(solution: Solution) -> tuple[np.ndarray, np.ndarray] | None:
-    """The weights of the linking rows and of the first group's, if they prove infeasibility."""
-    if int(solution.status) != Status.PRIMAL_INFEASIBLE:
-        return None
-    return np.asarray(solution.certificate.y0), np.asarray(solution.certificate.y[0])
-
-
-def heaviest(weights: np.ndarray) -> np.ndarray:
-    """Indices of the positive weights that are more than a certificate's noise, largest first."""
-    found = np.flatnonzero(weights > 1e-3 * weights.max(initial=0.0))
-    return found[np.argsort(-weights[found], kind="stable")]
-
-
-def listing(names: Sequence[str], shown: int = 8) -> str:
-    """The first few names, and a count of the rest."""
-    rest = f" and {len(names) - shown:,} more" if len(names) > shown else ""
-    return ", ".join(names[:shown]) + rest
-
-
-def counted(**counts: int) -> str:
-    """`counted(node=2, link=1)` is "2 nodes, 1 link"."""
-    return ", ".join(f"{n:,} {noun}{'s' * (n != 1)}" for noun, n in counts.items())

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from jaxblock.models.arrays import farkas_ray, heaviest, listing
 from jaxblock.models.base import Model, Table
 from jaxblock.models.grouping import shared
 from jaxblock.models.network import incidence
+from jaxblock.models.reports import farkas_ray, heaviest, listing
 from jaxblock.problem import Blocks, Problem
 from jaxblock.prox import Box
 from jaxblock.solution import Solution

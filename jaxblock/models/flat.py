@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from jaxblock.models.arrays import heaviest, listing
 from jaxblock.models.base import Model, Table
 from jaxblock.models.partition import Cone, partition
 from jaxblock.models.presolve import Flat, presolve
+from jaxblock.models.reports import heaviest, listing
 from jaxblock.models.structure import find_blocks, given_blocks
 from jaxblock.prox.base import with_infinities
 from jaxblock.prox.sets import INFINITY

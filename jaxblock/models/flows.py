@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.models.arrays import Array, check_size, counted, heaviest, listing, namespace
+from jaxblock.models.arrays import Array, check_size, namespace
 from jaxblock.models.base import Model, Table
 from jaxblock.models.network import (
     Network,
@@ -19,6 +19,7 @@ from jaxblock.models.network import (
     shortest_tree,
     tree_sums,
 )
+from jaxblock.models.reports import counted, heaviest, listing
 from jaxblock.problem import Blocks, Problem
 from jaxblock.prox import Box, NonNegative
 from jaxblock.solution import Solution, Status

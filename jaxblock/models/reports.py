@@ -1,0 +1,33 @@
+"""The parts that models' descriptions and diagnoses are made of."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxblock.solution import Solution, Status
+
+
+def farkas_ray(solution: Solution) -> tuple[np.ndarray, np.ndarray] | None:
+    """The weights of the linking rows and of the first group's, if they prove infeasibility."""
+    if int(solution.status) != Status.PRIMAL_INFEASIBLE:
+        return None
+    return np.asarray(solution.certificate.y0), np.asarray(solution.certificate.y[0])
+
+
+def heaviest(weights: np.ndarray) -> np.ndarray:
+    """Indices of the positive weights that are more than a certificate's noise, largest first."""
+    found = np.flatnonzero(weights > 1e-3 * weights.max(initial=0.0))
+    return found[np.argsort(-weights[found], kind="stable")]
+
+
+def listing(names: Sequence[str], shown: int = 8) -> str:
+    """The first few names, and a count of the rest."""
+    rest = f" and {len(names) - shown:,} more" if len(names) > shown else ""
+    return ", ".join(names[:shown]) + rest
+
+
+def counted(**counts: int) -> str:
+    """`counted(node=2, link=1)` is "2 nodes, 1 link"."""
+    return ", ".join(f"{n:,} {noun}{'s' * (n != 1)}" for noun, n in counts.items())
