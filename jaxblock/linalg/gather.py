@@ -82,10 +82,10 @@ def table(rows: np.ndarray, cols: np.ndarray, size: int) -> Table:
     lengths, cols, entry = lengths[long] - width, cols[~near], entry[~near]
     tail: list[Pass] = []
     while not tail or lengths.max() > 1:
-        width = int(min(MAX_WIDTH, lengths.max(), max(4, 2 * lengths.mean())))
+        width = min(MAX_WIDTH, int(lengths.max()), max(4, int(2 * lengths.mean())))
         slot, chunks = _slots(lengths), -(-lengths // width)
         chunk = np.repeat(np.cumsum(chunks) - chunks, lengths) + slot // width
-        tail.append(_pass(chunk, slot % width, cols, entry, (width, chunks.sum())))
+        tail.append(_pass(chunk, slot % width, cols, entry, (width, int(chunks.sum()))))
         lengths, cols = chunks, np.arange(chunks.sum())
         entry = cols
     tail.append(_pass(long, np.zeros_like(long), cols, entry, (1, size)))
