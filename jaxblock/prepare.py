@@ -187,8 +187,8 @@ def refactorised(work: Work, shifts: Sequence[Array]) -> Work:
 def _refit_schedule(plan: Plan, std: Standard, factors: Factors) -> tuple[int, int]:
     """The step of the first refit and the fewest steps between two, from rough operation counts.
 
-    Refits take at most about a third of the work, and short solves have none. Conjugate gradients
-    would lose more than the method gains.
+    Refits take at most about a third of the work, and start later the cheaper a step is.
+    Conjugate gradients would lose more than the method gains.
     """
     kinds = [layout.kind for layout in (plan.link, *plan.blocks) if layout is not None]
     iterative = (p.Q is not None and not s for p, s in zip(std.own, plan.spectral, strict=True))

@@ -82,11 +82,14 @@ def leading_columns(matrix: Matrix | None, size: int) -> LaidOut | None:
     """The first columns of a matrix that is applied by gathers, for `LaidOut.taken_from`."""
     if not isinstance(matrix, SparseStack) or (pattern := matrix.pattern).count is not None:
         return None
-    entries = np.flatnonzero(pattern.cols < size)
-    if lay_out(matrix)[0].form != "gathered" or not len(entries):
-        return None
-    narrow = Pattern(pattern.rows[entries], pattern.cols[entries], (pattern.shape[0], size))
-    return replace(_lay_out_pattern(narrow, False)[0], values=entries.astype(np.int32))
+    if (key := ("leading", size)) not in pattern.cache:
+        entries = np.flatnonzero(pattern.cols < size)
+        if lay_out(matrix)[0].form != "gathered" or not len(entries):
+            return None
+        narrow = Pattern(pattern.rows[entries], pattern.cols[entries], (pattern.shape[0], size))
+        template = _lay_out_pattern(narrow, False)[0]
+        pattern.cache[key] = replace(template, values=entries.astype(np.int32))
+    return pattern.cache[key]
 
 
 def operator(matrix: Any) -> Operator:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxblock._tree import replace, select, update_if
+from jaxblock._tree import replace, select, subtract, update_if
 from jaxblock.methods import subproblem
 from jaxblock.methods.majorants import MAJORANTS, Majorant, majorant
 from jaxblock.methods.penalty import Penalised, balanced, window_ends
@@ -140,7 +140,7 @@ class _Primal(Penalised):
         violation = _violation(std, new.x)
         estimate = now.y0 + self.tau * sigma * M.rows * violation  # step 2
         infeasible = sigma * jnp.sqrt((M.rows * jnp.square(violation)).sum())
-        change = jax.tree.map(jnp.subtract, answer, now.centre)
+        change = subtract(answer, now.centre)
         unsettled = self._unsettled(M, sigma, change)
         updated = new._replace(
             centre=new.x, t=jnp.ones_like(now.t), y0=estimate, updates=now.updates + 1
@@ -160,7 +160,7 @@ class _Primal(Penalised):
     def _adapt(self, work: Work, extra: _Constants, old: _Penalty, now: _Round) -> _State:
         """Towards the sigma at which `x` and `y0` moved equally far in this window."""
         dual = (jnp.square(now.y0 - old.y0) / extra.majorant.rows).sum()
-        primal = extra.majorant.square(jax.tree.map(jnp.subtract, now.x, old.x))
+        primal = extra.majorant.square(subtract(now.x, old.x))
         sigma = balanced(old.sigma, self._stiffness**2 * dual, primal, _typical(work))
         Qw = subproblem.curvature_at(self._curved(work, extra, sigma), now.solved.x)
         solved = now.solved._replace(at=now.solved.at._replace(Qw=Qw))

@@ -147,7 +147,7 @@ class SGSADMM(Method):
         return state.stale
 
     def refactorise(self, work: Work, state: _State) -> tuple[Work, _State]:
-        # Before the first step nothing has moved, and the shifts stay as they are.
+        # Before the first step nothing has moved, and a warm start's shifts only fade.
         steps, move = state.metric.steps, subtract(state.anchor, state.fitted)
         shifts = adapt.refitted(Sweep(work, state.metric), steps, move)
         steps = steps._replace(shifts=tuple(map(zero_in_batch, shifts)))

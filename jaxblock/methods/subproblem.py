@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxblock._tree import any_lane, replace, select
+from jaxblock._tree import any_lane, replace, select, subtract
 from jaxblock.linalg.gram import Policy
 from jaxblock.linalg.operators import Dense, Scale
 from jaxblock.linalg.quadratic import Iterative, Spectral, quadratic_solver
@@ -197,7 +197,7 @@ def _natural_steps(work: Work, sub: Work) -> list[Array]:
 
 def _adapt(sweep: Sweep, start: Solved, end: Solved, natural: list[Array]) -> tuple[Array, ...]:
     """Towards the step size at which a block's `x` and its multipliers moved equally far."""
-    std, move = sweep.std, jax.tree.map(jnp.subtract, end.at, start.at)
+    std, move = sweep.std, subtract(end.at, start.at)
     primal, dual = [], []
     for k, (part, w) in enumerate(zip(std.parts, sweep.weights, strict=True)):
         primal.append(_column_sums(jnp.square(move.x[k]) / w))
