@@ -24,7 +24,7 @@ class Subject:
         self.optimum = instance.optimum()
 
     def solve(self, **options: Any) -> tuple[Any, dict[str, float]]:
-        from jaxblock.session import run
+        from jaxblock.api.timed import run
 
         # A sparsity pattern caches its analysis, so each solve gets an untouched copy.
         return run(copy.deepcopy(self._pristine), **options)

@@ -23,7 +23,7 @@ def main(argv: list[str]) -> None:
 
 def _solve(instance: Instance, limit: float) -> Result:
     from jaxblock import Status
-    from jaxblock.session import run
+    from jaxblock.api.timed import run
 
     problem = instance.build().problem
     solution, seconds = run(problem, tol=check.TOLERANCES[0], time_limit=limit)

@@ -1,7 +1,9 @@
 """A differentiable JAX solver for block-angular convex programs."""
 
-from jaxblock import models
-from jaxblock.batch import solve_batch
+from jaxblock import _moved, models
+from jaxblock.api.batch import solve_batch
+from jaxblock.api.sharding import shard
+from jaxblock.api.solve import factorize, residuals, solve
 from jaxblock.io import read
 from jaxblock.linalg import Diagonal, SparseStack, consensus
 from jaxblock.methods import ALM, ALMIAPG, DQA, SGSADMM, SPALM, ClassicSGSADMM, DQAMod
@@ -22,9 +24,9 @@ from jaxblock.prox import (
     Separable,
     Simplex,
 )
-from jaxblock.sharding import shard
 from jaxblock.solution import Solution, Start, Status
-from jaxblock.solve import factorize, residuals, solve
+
+_moved.register()
 
 __all__ = [
     "ALM",

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 import scipy.sparse as sp
 
+from jaxblock.api.solve import solve
 from jaxblock.models.conic import ConicProgram
 from jaxblock.prox import PSDCone, SecondOrderCone
 from jaxblock.solution import Solution, Status
-from jaxblock.solve import solve
 
 try:
     from cvxpy import settings

@@ -5,8 +5,8 @@ from typing import Any
 
 from jax import Array
 
+from jaxblock._checks import Shape, check_convex, group_shape, problem_shapes, warn_if_unlinked
 from jaxblock._tree import as_float, assign, pytree
-from jaxblock.checks import Shape, check_convex, group_shape, problem_shapes, warn_if_unlinked
 from jaxblock.linalg.matrices import Matrix, as_matrix, to_scipy
 from jaxblock.prox.base import Function, Set
 from jaxblock.prox.sets import Box

@@ -55,8 +55,8 @@ def test_chunks_pass_every_option_on(monkeypatch):
         assert options.pop("method") is method
         return options
 
-    monkeypatch.setattr("jaxblock.batch.solve", echo)
-    monkeypatch.setattr("jaxblock.batch.factorize", lambda _, method: method.tau)
+    monkeypatch.setattr("jaxblock.api.batch.solve", echo)
+    monkeypatch.setattr("jaxblock.api.batch.factorize", lambda _, method: method.tau)
     betas = np.array([0.2, 0.4, 0.6])
     options = {"method": method, "tol": 1e-3, "max_iter": 2**31, "warm_start": jb.Start(y0=betas)}
     seen = jb.solve_batch(pair, betas, smoothing=0.5, **options)

@@ -10,7 +10,7 @@ from small_problems import ANSWER, pair, solved
 
 import jaxblock as jb
 from jaxblock import Status
-from jaxblock.methods import coarse
+from jaxblock.methods.sgs import precision as coarse
 
 
 def test_the_pair_problem():

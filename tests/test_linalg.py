@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 import jaxblock as jb
 from jaxblock.linalg import lapack
 from jaxblock.linalg.coupling import Composed, shortcut
-from jaxblock.linalg.gram import Policy, gram_factor, plan_gram
-from jaxblock.linalg.layout import lay_out, leading_columns, operator
+from jaxblock.linalg.factor.choose import Policy, gram_factor, plan_gram
+from jaxblock.linalg.lowering import lay_out, leading_columns, operator
 from jaxblock.linalg.matrices import as_matrix, to_scipy
 from jaxblock.linalg.reductions import sum_to
 

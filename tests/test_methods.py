@@ -10,11 +10,11 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 
 import jaxblock as jb
-from jaxblock.convert import starting_point
+from jaxblock.api.convert import starting_point
+from jaxblock.core.workspace import plan, prepare
 from jaxblock.methods import ALM, ALMIAPG, DQA, METHODS, SPALM, ClassicSGSADMM, DQAMod
-from jaxblock.methods.majorants import majorant
+from jaxblock.methods.primal.majorants import majorant
 from jaxblock.models.generators import random_qp, random_table
-from jaxblock.prepare import plan, prepare
 
 OTHERS = [name for name in METHODS if name != "sgs-admm"]
 slow = pytest.mark.slow

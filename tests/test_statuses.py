@@ -11,7 +11,7 @@ import jaxblock as jb
 from bench import statuses
 from jaxblock import Status
 from jaxblock._tree import replace
-from jaxblock.session import run
+from jaxblock.api.timed import run
 
 
 @pytest.mark.parametrize("family", statuses.FAMILIES)

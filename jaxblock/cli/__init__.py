@@ -13,12 +13,12 @@ from typing import Any
 import jax
 
 from jaxblock import plot
+from jaxblock.api.timed import run
 from jaxblock.cli import files, report
 from jaxblock.cli.arguments import READER_OPTIONS, parser
 from jaxblock.io import read
 from jaxblock.methods import METHODS
 from jaxblock.models import FlowModel, random_grid
-from jaxblock.session import run
 from jaxblock.solution import Status
 
 __all__ = ["main"]

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxblock._tree import pytree, replace
 from jaxblock.linalg.consensus import Copies
-from jaxblock.linalg.layout import LaidOut
+from jaxblock.linalg.lowering import LaidOut
 from jaxblock.linalg.operators import Dense, Operator, matmul, sum_blocks
 
 

@@ -48,6 +48,12 @@ class Pattern:
             digest.update(b"" if index is None else np.ascontiguousarray(index, np.int64).data)
         return self.shape, self.count, digest.digest()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "cache": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, cache={})
+
     def __hash__(self) -> int:
         return hash(self._key)
 

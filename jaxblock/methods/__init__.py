@@ -1,9 +1,9 @@
 """The paper's methods. Each is an `init` and an `advance` under one driver."""
 
-from jaxblock.methods.alm import ALM, ALMIAPG, DQA, SPALM, DQAMod
 from jaxblock.methods.base import Method
-from jaxblock.methods.classic import ClassicSGSADMM
-from jaxblock.methods.sgs_admm import SGSADMM
+from jaxblock.methods.primal.alm import ALM, ALMIAPG, DQA, SPALM, DQAMod
+from jaxblock.methods.sgs.classic import ClassicSGSADMM
+from jaxblock.methods.sgs.method import SGSADMM
 
 METHODS: dict[str, Method] = {
     "sgs-admm": SGSADMM(),

@@ -5,10 +5,10 @@ from typing import Any
 
 from jax import Array
 
-from jaxblock.linalg.gram import Policy
-from jaxblock.prepare import Work
+from jaxblock.core.standard_form import Point
+from jaxblock.core.workspace import Work
+from jaxblock.linalg.factor.choose import Policy
 from jaxblock.solution import Residuals
-from jaxblock.standard import Point
 
 
 @dataclass(frozen=True, kw_only=True)

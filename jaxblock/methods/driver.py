@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxblock import certificates
 from jaxblock._tree import any_lane, replace, select, update_if
-from jaxblock.kkt import evaluate
+from jaxblock.core import certificates
+from jaxblock.core.residuals import evaluate
+from jaxblock.core.standard_form import Point
+from jaxblock.core.workspace import Factors, Work
 from jaxblock.linalg.operators import Scale
 from jaxblock.linalg.reductions import fold, total
 from jaxblock.methods.base import Method
-from jaxblock.prepare import Factors, Work
 from jaxblock.solution import History, Residuals, Status
-from jaxblock.standard import Point
 
 RUNNING = -1
 # Rays are tested once in this many checks.

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock._tree import subtract
-from jaxblock.kkt import slack_values, typical
+from jaxblock.core.residuals import slack_values, typical
+from jaxblock.core.standard_form import Part, Point, Rows, Standard
+from jaxblock.core.sweep import Metric, Sweep
+from jaxblock.core.workspace import Work
 from jaxblock.linalg.minres import minres
-from jaxblock.methods.metric import Metric, Sweep
-from jaxblock.prepare import Work
-from jaxblock.standard import Part, Point, Rows, Standard
 
 
 class Primal(NamedTuple):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock._tree import pytree, replace
-from jaxblock.linalg.factors import conjugate_gradients
+from jaxblock.linalg.factor.dense import conjugate_gradients
 from jaxblock.linalg.lapack import batched, eigh
 from jaxblock.linalg.operators import Dense, Operator, Scale
 

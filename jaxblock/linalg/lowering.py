@@ -11,7 +11,7 @@ from jax import Array
 from jax.experimental import sparse as jsparse
 
 from jaxblock._tree import columns, pytree, replace, static
-from jaxblock.linalg import gather
+from jaxblock.linalg import ell
 from jaxblock.linalg.consensus import Copies, Tie
 from jaxblock.linalg.matrices import Diagonal, Matrix, Pattern, SparseStack
 from jaxblock.linalg.operators import Coordinates, Dense, Flattened, Operator, Scale
@@ -41,7 +41,7 @@ class LaidOut:
     values: Any
     rows: Any
     cols: Any
-    tables: tuple[gather.Table, gather.Table] | None
+    tables: tuple[ell.Table, ell.Table] | None
     shape: tuple[int, int] = static()
     flattened: int | None = static()
     linking: bool = static()
@@ -51,7 +51,7 @@ class LaidOut:
         fields = (self.rows, self.cols, columns(self.values), self.shape)
         whole = Coordinates(*fields)
         if self.tables is not None:
-            whole = gather.Gathered(*fields, *(t.fill(whole.values) for t in self.tables))
+            whole = ell.Gathered(*fields, *(t.fill(whole.values) for t in self.tables))
         stack = whole if self.flattened is None else Flattened(whole, self.flattened, self.linking)
         if self.form == "gathered":
             return stack
@@ -126,7 +126,7 @@ def _lay_out_pattern(pattern: Pattern, linking: bool) -> tuple[LaidOut, Structur
         form, kind = "gathered", "diagonal" if disjoint else "sparse"
     tables = None
     if form == "gathered":
-        tables = (gather.table(rows, cols, m), gather.table(cols, rows, n))
+        tables = (ell.table(rows, cols, m), ell.table(cols, rows, n))
     laid_out = LaidOut(
         None, rows.astype(np.int32), cols.astype(np.int32), tables, (m, n), count, linking, form
     )

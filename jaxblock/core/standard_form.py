@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxblock._checks import Shape
 from jaxblock._tree import columns, pytree, replace, static
-from jaxblock.checks import Shape
-from jaxblock.linalg.layout import operator
+from jaxblock.linalg.lowering import operator
 from jaxblock.linalg.operators import Operator, Scale
 from jaxblock.problem import Blocks, Problem
 from jaxblock.prox.base import Bounds, Function, Set, clip, intersect

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxblock import certificates
+from jaxblock.core import certificates
+from jaxblock.core.standard_form import Point, Rows, Standard
+from jaxblock.core.sweep import initial_steps
+from jaxblock.core.workspace import Work
 from jaxblock.methods.driver import Progress
-from jaxblock.methods.metric import initial_steps
-from jaxblock.prepare import Work
 from jaxblock.solution import Certificate, Solution, Status
-from jaxblock.standard import Point, Rows, Standard
 
 
 def as_point(std: Standard, given: Any, label: str) -> Point:

@@ -10,8 +10,8 @@ import jax
 from jax import Array
 
 from jaxblock._tree import subtract
-from jaxblock.methods.metric import Sweep
-from jaxblock.standard import Point, Rows, Standard, map_rows
+from jaxblock.core.standard_form import Point, Rows, Standard, map_rows
+from jaxblock.core.sweep import Sweep
 
 
 class Iterate(NamedTuple):

@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxblock.api.solve import as_max_iter, as_method, as_smoothing, as_tol, factorize, solve
+from jaxblock.core.workspace import factored_data
 from jaxblock.methods import Method
-from jaxblock.prepare import factored_data
 from jaxblock.problem import Problem
 from jaxblock.solution import Solution
-from jaxblock.solve import as_max_iter, as_method, as_smoothing, as_tol, factorize, solve
 
 
 def solve_batch(

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock._tree import pytree
+from jaxblock.core.scaling import Scaling
+from jaxblock.core.standard_form import Part, Rows, Standard, each_rows
 from jaxblock.linalg.reductions import fold, largest, total
 from jaxblock.prox.base import clip, intersect
-from jaxblock.scaling import Scaling
-from jaxblock.standard import Part, Rows, Standard, each_rows
 
 # A right side or cost is never measured against more than this multiple of itself.
 _OWN = 100

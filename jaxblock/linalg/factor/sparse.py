@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 
 from jaxblock._tree import pytree, static
-from jaxblock.linalg import gather
-from jaxblock.linalg.factors import invert, rounding_margin
-from jaxblock.linalg.gather import take
+from jaxblock.linalg import ell
+from jaxblock.linalg.ell import take
+from jaxblock.linalg.factor.dense import invert, rounding_margin
+from jaxblock.linalg.factor.ordering import Level
 from jaxblock.linalg.operators import matmul, per_block
-from jaxblock.linalg.ordering import Level
 
 
 @pytree
@@ -27,7 +27,7 @@ class Stage:
     interior: Any  # (P, p)
     boundary: Any  # (P, q), numbered in the next level
     kept: Any  # the rows of the next level
-    collect: gather.Table | None  # sums the parts' contributions to them
+    collect: ell.Table | None  # sums the parts' contributions to them
     restore: Any  # from interior rows followed by kept rows, back to this level's order
     updates: Any  # (P, q, q): where in the storage each entry of E C' goes
 
@@ -75,7 +75,7 @@ def symbolic(levels: list[Level], size: int) -> tuple[Symbolic, Callable[..., np
         restore[kept] = interior.size + np.arange(len(kept))
         left = left[kept]
         later = np.searchsorted(left, boundary)
-        collect = gather.table(later.ravel()[touched], touched, len(left)) if touched.size else None
+        collect = ell.table(later.ravel()[touched], touched, len(left)) if touched.size else None
         updates = locate(boundary[:, :, None], boundary[:, None, :])
         tables = [a.astype(np.int32) for a in (inside, later, kept, restore)]
         stages.append(Stage(tables[0], tables[1], tables[2], collect, tables[3], updates))

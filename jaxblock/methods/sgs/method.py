@@ -8,11 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock._tree import replace, select, subtract, update_if, zero_in_batch
+from jaxblock.core.standard_form import Point, Standard
+from jaxblock.core.sweep import Metric, StepSizes, Sweep, inexactness, initial_steps, metric
+from jaxblock.core.workspace import Work, refactorised
 from jaxblock.linalg.reductions import fold, total
-from jaxblock.methods import adapt, coarse
 from jaxblock.methods.base import Method
-from jaxblock.methods.metric import Metric, StepSizes, Sweep, inexactness, initial_steps, metric
-from jaxblock.methods.sgs_step import (
+from jaxblock.methods.sgs import precision as coarse
+from jaxblock.methods.sgs import step_sizes as adapt
+from jaxblock.methods.sgs.step import (
     Iterate,
     candidate,
     dual_step,
@@ -22,10 +25,8 @@ from jaxblock.methods.sgs_step import (
     reflect,
     step,
 )
-from jaxblock.prepare import Work, refactorised
 from jaxblock.prox.smooth import SmoothFunction
 from jaxblock.solution import Residuals
-from jaxblock.standard import Point, Standard
 
 # A solve that lasts this many steps has slow modes: it gets longer epochs, and heeds `lag`.
 _LONG = 1000

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock._tree import pytree
+from jaxblock.core.standard_form import Part, Rows
+from jaxblock.core.workspace import Work, link_factor
 from jaxblock.linalg.coupling import Composed
-from jaxblock.prepare import Work, link_factor
-from jaxblock.standard import Part, Rows
 
 
 class StepSizes(NamedTuple):

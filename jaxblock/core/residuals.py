@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxblock.core.standard_form import Part, Point, Rows, Standard, each_rows
+from jaxblock.core.tolerances import Yardstick, capped, floor, rounding_share
 from jaxblock.linalg.reductions import fold, largest, total
 from jaxblock.prox.base import clip, normal_part, with_infinities
 from jaxblock.solution import Residuals
-from jaxblock.standard import Part, Point, Rows, Standard, each_rows
-from jaxblock.yardstick import Yardstick, capped, floor, rounding_share
 
 
 def reduced_cost(std: Standard, part: Part, x: Array, y: Rows) -> Array:

@@ -10,8 +10,8 @@ import scipy.sparse
 
 from jaxblock._tree import known
 from jaxblock.linalg.consensus import Tie
+from jaxblock.linalg.factor.quadratic import rounding
 from jaxblock.linalg.matrices import Diagonal, SparseStack, extent, to_scipy
-from jaxblock.linalg.quadratic import rounding
 from jaxblock.prox.base import Claim, Term, entry_claim
 
 # Larger matrices are tested for convexity by the solve alone, which factorises them anyway.

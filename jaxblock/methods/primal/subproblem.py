@@ -11,16 +11,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock._tree import any_lane, replace, select, subtract
-from jaxblock.linalg.gram import Policy
+from jaxblock.core.standard_form import Part, Rows, Standard
+from jaxblock.core.sweep import Metric, StepSizes, Sweep, initial_steps
+from jaxblock.core.workspace import Factors, Work, link_factor
+from jaxblock.linalg.factor.choose import Policy
+from jaxblock.linalg.factor.quadratic import Iterative, Spectral, quadratic_solver
 from jaxblock.linalg.operators import Dense, Scale
-from jaxblock.linalg.quadratic import Iterative, Spectral, quadratic_solver
-from jaxblock.methods.hessians import add
-from jaxblock.methods.majorants import Majorant
-from jaxblock.methods.metric import Metric, StepSizes, Sweep, initial_steps
+from jaxblock.linalg.sums import add
 from jaxblock.methods.penalty import balanced
-from jaxblock.methods.sgs_step import Iterate, difference, normals, pull, reflect, step
-from jaxblock.prepare import Factors, Work, link_factor
-from jaxblock.standard import Part, Rows, Standard
+from jaxblock.methods.primal.majorants import Majorant
+from jaxblock.methods.sgs.step import Iterate, difference, normals, pull, reflect, step
 
 _RELAXATION = 1.6
 # A subproblem that needs more steps than this is taken up again after the driver's next turn.

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock._tree import pytree, replace
+from jaxblock.core.standard_form import Part, Standard
+from jaxblock.core.workspace import Work
 from jaxblock.linalg.consensus import Tie
 from jaxblock.linalg.lapack import batched
 from jaxblock.linalg.operators import Coordinates, Flattened, Operator, Scale, sum_blocks
-from jaxblock.methods.hessians import Gram, as_dense
-from jaxblock.prepare import Work
-from jaxblock.standard import Part, Standard
+from jaxblock.linalg.sums import Gram, as_dense
 
 MAJORANTS = ("J", "E", "chi")
 _POWER_STEPS = 50

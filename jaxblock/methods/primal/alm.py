@@ -14,13 +14,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock._tree import replace, select, subtract, update_if
-from jaxblock.methods import subproblem
-from jaxblock.methods.majorants import MAJORANTS, Majorant, majorant
+from jaxblock.core.standard_form import Point, Standard
+from jaxblock.core.workspace import Factors, Work
 from jaxblock.methods.penalty import Penalised, balanced, window_ends
-from jaxblock.methods.sgs_step import Iterate, candidate
-from jaxblock.methods.subproblem import Solved
-from jaxblock.prepare import Factors, Work
-from jaxblock.standard import Point, Standard
+from jaxblock.methods.primal import subproblem
+from jaxblock.methods.primal.majorants import MAJORANTS, Majorant, majorant
+from jaxblock.methods.primal.subproblem import Solved
+from jaxblock.methods.sgs.step import Iterate, candidate
 
 Vectors = tuple[Array, ...]
 

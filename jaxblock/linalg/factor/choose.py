@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxblock._tree import pytree, static
-from jaxblock.linalg import ordering
 from jaxblock.linalg.consensus import Original, StarFactor
-from jaxblock.linalg.factors import DiagonalFactor, Factor, IterativeFactor, dense_factor
-from jaxblock.linalg.layout import Structure
+from jaxblock.linalg.factor import ordering
+from jaxblock.linalg.factor.dense import DiagonalFactor, Factor, IterativeFactor, dense_factor
+from jaxblock.linalg.factor.sparse import Symbolic, partitioned_factor, symbolic
+from jaxblock.linalg.lowering import Structure
 from jaxblock.linalg.operators import Dense, Flattened, Operator, matmul, sum_blocks
-from jaxblock.linalg.partitioned import Symbolic, partitioned_factor, symbolic
 
 # Below this cost per solve, a dense factor in the working precision is not worth improving.
 _SMALL = 5e5

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxblock._tree import replace
+from jaxblock.core.standard_form import Rows, Standard
+from jaxblock.core.sweep import Sweep
+from jaxblock.linalg.factor.quadratic import Spectral
 from jaxblock.linalg.operators import Dense
-from jaxblock.linalg.quadratic import Spectral
-from jaxblock.methods.metric import Sweep
-from jaxblock.methods.sgs_step import Iterate, difference
-from jaxblock.standard import Rows, Standard
+from jaxblock.methods.sgs.step import Iterate, difference
 
 # Smaller matrices stay in the cache.
 _LARGE = 2**19

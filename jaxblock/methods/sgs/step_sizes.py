@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxblock.core.sweep import StepSizes, Sweep, initial_steps
+from jaxblock.core.workspace import Work
 from jaxblock.linalg.reductions import fold, sum_to, total
-from jaxblock.methods.metric import StepSizes, Sweep, initial_steps
-from jaxblock.methods.sgs_step import Iterate, pull
-from jaxblock.prepare import Work
+from jaxblock.methods.sgs.step import Iterate, pull
 from jaxblock.solution import Residuals
 
 # The share of the way, in logarithms, that each update goes towards balance.

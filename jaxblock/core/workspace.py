@@ -7,20 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxblock._checks import Shape, problem_shapes
 from jaxblock._tree import pytree, replace, static
-from jaxblock.checks import Shape, problem_shapes
+from jaxblock.core.scaling import Scaling, equilibrate
+from jaxblock.core.standard_form import Standard, standardize
+from jaxblock.core.tolerances import Yardstick, yardstick
 from jaxblock.linalg.consensus import Copies
 from jaxblock.linalg.coupling import shortcut
-from jaxblock.linalg.gram import GramPlan, Policy, gram_factor, plan_gram
-from jaxblock.linalg.layout import LaidOut, Structure, lay_out, leading_columns
+from jaxblock.linalg.factor.choose import GramPlan, Policy, gram_factor, plan_gram
+from jaxblock.linalg.factor.quadratic import Spectral, quadratic_solver
+from jaxblock.linalg.lowering import LaidOut, Structure, lay_out, leading_columns
 from jaxblock.linalg.matrices import Diagonal, extent
 from jaxblock.linalg.operators import Dense
-from jaxblock.linalg.quadratic import Spectral, quadratic_solver
 from jaxblock.problem import Problem
 from jaxblock.prox.sets import Box
-from jaxblock.scaling import Scaling, equilibrate
-from jaxblock.standard import Standard, standardize
-from jaxblock.yardstick import Yardstick, yardstick
 
 # An eigendecomposition costs about as much as this many Cholesky factors of the same size.
 _SPECTRAL_COST = 16

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxblock.kkt import multipliers, reduced_cost
-from jaxblock.methods.metric import Metric
-from jaxblock.optimality import Conditions, Unknowns, lagrangian
-from jaxblock.prepare import Work
-from jaxblock.standard import Point, Standard
+from jaxblock.core.linearization import Conditions, Unknowns, lagrangian
+from jaxblock.core.residuals import multipliers, reduced_cost
+from jaxblock.core.standard_form import Point, Standard
+from jaxblock.core.sweep import Metric
+from jaxblock.core.workspace import Work
 
 
 class Context(NamedTuple):

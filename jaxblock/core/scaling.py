@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock._tree import any_lane, pytree
+from jaxblock.core.standard_form import Part, Rows, Standard, each_rows, map_rows
 from jaxblock.linalg.operators import Dense, sum_blocks
 from jaxblock.linalg.reductions import fold, largest, total
-from jaxblock.standard import Part, Rows, Standard, each_rows, map_rows
 
 _GEOMETRIC_PASSES = 50
 

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxblock import implicit
 from jaxblock._tree import known
-from jaxblock.convert import as_point, as_solution, starting_point
-from jaxblock.kkt import complete, evaluate
+from jaxblock.api import derivatives
+from jaxblock.api.convert import as_point, as_solution, starting_point
+from jaxblock.core.residuals import complete, evaluate
+from jaxblock.core.scaling import equilibrate
+from jaxblock.core.sweep import initial_steps, metric
+from jaxblock.core.tolerances import yardstick
+from jaxblock.core.workspace import Factors, Plan, factorise, plan, prepare, signature
 from jaxblock.methods import METHODS, SGSADMM, Method, driver
-from jaxblock.methods.metric import initial_steps, metric
-from jaxblock.prepare import Factors, Plan, factorise, plan, prepare, signature
 from jaxblock.problem import Problem
-from jaxblock.scaling import equilibrate
 from jaxblock.solution import Residuals, Solution, Start, Status
-from jaxblock.yardstick import yardstick
 
 DEFAULT_MAX_ITER = 100_000
 _DEFAULT = SGSADMM()
@@ -172,7 +172,7 @@ def _solve(
     work, progress = driver.run(method, work, extra, progress, limits, verbose=verbose)
 
     best, status = progress.best, progress.status
-    context = implicit.Context(
+    context = derivatives.Context(
         work,
         metric(work, best.steps or initial_steps(work)),
         complete(fixed, best.point),
@@ -181,8 +181,8 @@ def _solve(
         tol=jnp.clip(limits.tol / 10, 10 * jnp.finfo(std.dtype).eps, 1e-4),
         max_steps=jnp.maximum(limits.max_iter, 1000),
     )
-    point = implicit.solution_point(std, context)
-    objective = implicit.optimal_value(std, point, context, best.objective)
+    point = derivatives.solution_point(std, context)
+    objective = derivatives.optimal_value(std, point, context, best.objective)
     return as_solution(std, progress, point, objective)
 
 

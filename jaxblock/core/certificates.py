@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxblock.core.standard_form import Part, Point, Rows, Standard, each_rows, map_rows
+from jaxblock.core.tolerances import Yardstick
 from jaxblock.linalg.reductions import fold, largest, total
 from jaxblock.prox.base import Bounds, clip, intersect, with_infinities
-from jaxblock.standard import Part, Point, Rows, Standard, each_rows, map_rows
-from jaxblock.yardstick import Yardstick
 
 
 class _Margins(NamedTuple):

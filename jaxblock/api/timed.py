@@ -12,13 +12,13 @@ import jax
 import numpy as np
 
 from jaxblock._tree import replace
-from jaxblock.convert import as_solution, starting_point
-from jaxblock.kkt import complete
+from jaxblock.api.convert import as_solution, starting_point
+from jaxblock.api.solve import as_history, as_limits, as_method, as_start
+from jaxblock.core.residuals import complete
+from jaxblock.core.workspace import Plan, Work, plan, prepare
 from jaxblock.methods import Method, driver
-from jaxblock.prepare import Plan, Work, plan, prepare
 from jaxblock.problem import Problem
 from jaxblock.solution import Residuals, Solution, Status
-from jaxblock.solve import as_history, as_limits, as_method, as_start
 
 _STRETCH_SECONDS = 0.25
 _LARGE = 50_000

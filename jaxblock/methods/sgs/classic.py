@@ -12,15 +12,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock._tree import replace, select, subtract
+from jaxblock.core.standard_form import Part, Point, Rows, Standard
+from jaxblock.core.sweep import StepSizes, Sweep, inexactness, initial_steps, metric
+from jaxblock.core.workspace import Factors, Work, factorise
+from jaxblock.linalg.factor.quadratic import Iterative
 from jaxblock.linalg.operators import Scale
-from jaxblock.linalg.quadratic import Iterative
-from jaxblock.methods.hessians import add
-from jaxblock.methods.metric import StepSizes, Sweep, inexactness, initial_steps, metric
+from jaxblock.linalg.sums import add
 from jaxblock.methods.penalty import Penalised, balanced, window_ends
-from jaxblock.methods.sgs_step import difference
-from jaxblock.prepare import Factors, Work, factorise
+from jaxblock.methods.sgs.step import difference
 from jaxblock.prox import Separable
-from jaxblock.standard import Part, Point, Rows, Standard
 
 
 class Variables(NamedTuple):

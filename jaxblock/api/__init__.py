@@ -1,0 +1,1 @@
+"""The entry points, and the derivative rules that they attach."""

@@ -1,0 +1,1 @@
+"""sGS-ADMM on the dual: accelerated, and as published."""
