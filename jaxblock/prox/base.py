@@ -4,8 +4,8 @@ Methods here take a group's vectors as the columns of an `(n, N)` array. They ar
 result of `in_columns`, whose per-entry parameters have that layout too.
 """
 
-from collections.abc import Callable, Iterator
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -78,7 +78,27 @@ class Term:
 class Set(Term):
     """A closed convex set."""
 
+    # Whether alike cones that differ in their parameters can be held as one, by `stack`.
+    stacks: ClassVar[bool] = False
+
     def project(self, u: Array) -> Array:
+        raise NotImplementedError
+
+    def cones(self, size: int) -> "list[tuple[Set, np.ndarray]]":
+        """Each class of alike sets that tie entries together, and their `(count, length)` entries.
+
+        The leaves of a class that `stacks` have a leading axis of one per cone.
+        """
+        if self.separable:
+            return []
+        return [(self.stack([self]) if self.stacks else self, np.arange(size)[None])]
+
+    def stack(self, members: Sequence[Any]) -> Self:
+        """The members as one, whose leaves have a leading axis of one per member."""
+        raise NotImplementedError
+
+    def unstack(self) -> Iterator[Self]:
+        """The members that `stack` was given."""
         raise NotImplementedError
 
 

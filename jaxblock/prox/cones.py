@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from jaxblock._tree import as_float, assign, pytree, static
@@ -29,6 +28,8 @@ class Simplex(BlockSet):
     """`x >= 0` and `sum(x) = 1`."""
 
     def project_block(self, u: Array) -> Array:
+        import optax  # slow to import, and needed nowhere else
+
         # A common shift changes nothing, and keeps the total of 1 from being rounded away.
         return optax.projections.projection_simplex(u - jax.lax.stop_gradient(u.max()))
 
