@@ -1,13 +1,14 @@
 """A differentiable JAX solver for block-angular convex programs."""
 
-from jaxblock import _moved, models
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxblock import _moved
 from jaxblock.api.batch import solve_batch
 from jaxblock.api.sharding import shard
 from jaxblock.api.solve import factorize, residuals, solve
-from jaxblock.io import read
 from jaxblock.linalg import Diagonal, SparseStack, consensus
 from jaxblock.methods import ALM, ALMIAPG, DQA, SGSADMM, SPALM, ClassicSGSADMM, DQAMod
-from jaxblock.models import stack
 from jaxblock.problem import Blocks, Problem
 from jaxblock.prox import (
     BPR,
@@ -25,6 +26,25 @@ from jaxblock.prox import (
     Simplex,
 )
 from jaxblock.solution import Solution, Start, Status
+
+if TYPE_CHECKING:
+    from jaxblock import models
+    from jaxblock.io import read
+    from jaxblock.models import stack
+else:
+
+    def __getattr__(name: str) -> Any:
+        """Models and readers need SciPy, so they are imported on first use."""
+        if name in ("io", "models"):
+            return importlib.import_module(f"jaxblock.{name}")
+        if home := {"read": "io", "stack": "models"}.get(name):
+            return getattr(__getattr__(home), name)
+        raise AttributeError(f"module 'jaxblock' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
 
 _moved.register()
 

@@ -14,6 +14,16 @@ _MOVED = {
     "methods.metric": "core.sweep",
     "methods.sgs_admm": "methods.sgs.method",
 }
+# These need SciPy, so each is imported only when one of its names is asked for.
+_MOVED_MODELS = {
+    "commodities": "_imported.commodities",
+    "flat": "programs",
+    "partition": "_decompose.partition",
+    "presolve": "_decompose.presolve",
+    "semidefinite": "_imported.semidefinite",
+    "structure": "_decompose.detect",
+    "two_stage": "stochastic",
+}
 # Format 1 pickled each sparsity pattern with its cached analysis, which loading now drops.
 _CACHED = {
     "linalg.gather": ("Pass", "Table"),
@@ -28,7 +38,21 @@ class _Dropped:
         return super().__new__(cls)
 
 
+class _Forward(types.ModuleType):
+    def __init__(self, old: str, new: str) -> None:
+        super().__init__(old)
+        self._new = new
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(importlib.import_module(self._new), name)
+
+
 def register() -> None:
+    for old, new in _MOVED_MODELS.items():
+        name = f"jaxblock.models.{old}"
+        sys.modules[name] = _Forward(name, f"jaxblock.models.{new}")
     for old, new in _MOVED.items():
         sys.modules[f"jaxblock.{old}"] = importlib.import_module(f"jaxblock.{new}")
     for old, names in _CACHED.items():

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import dijkstra
 
 import jaxblock as jb
 from jaxblock.models import Network, multicommodity_flow, traffic_assignment
-from jaxblock.models.network import connected, shortest_tree, tree_sums
+from jaxblock.models._support.paths import connected, shortest_tree, tree_sums
 
 # Two parallel links from 10 to 20, and a detour through 30 that only pair 1 might want.
 NETWORK = Network([10, 10, 10, 30], [20, 20, 30, 20], [10, 10, 20], [20, 30, 10])

@@ -2,8 +2,14 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from jaxblock.models.grouping import MAX_GROUPS, choose_groups
-from jaxblock.models.structure import _best_cut, _components, _score, find_blocks, given_blocks
+from jaxblock.models._decompose.detect import (
+    _best_cut,
+    _components,
+    _score,
+    find_blocks,
+    given_blocks,
+)
+from jaxblock.models._decompose.grouping import MAX_GROUPS, choose_groups
 
 
 def chain(m, n):

@@ -6,7 +6,7 @@ import importlib
 import inspect
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxblock.io.text import FormatError, PathLike, companion, plain_name, read_text, records
 
@@ -15,14 +15,22 @@ if TYPE_CHECKING:
 
 __all__ = ["FormatError", "read"]
 
-# The format `name` is read by `read_name` in the module `name`.
-_SUFFIXES = {
-    "tntp": (".tntp",),
-    "mnetgen": (".nod", ".arc", ".sup", ".mut"),
-    "table": (".csv", ".tsv"),
-    "mps": (".mps", ".qps"),
-    "smps": (".cor", ".core", ".tim", ".time", ".sto", ".stoch"),
-    "sdpa": (".dat-s", ".sdpa"),
+
+class _Format(NamedTuple):
+    """The format `name` is read by `read_name` in `module`, which is imported when needed."""
+
+    module: str
+    suffixes: tuple[str, ...]
+
+
+_FORMATS = {
+    "flow": _Format("flow", ()),
+    "tntp": _Format("tntp", (".tntp",)),
+    "mnetgen": _Format("mnetgen", (".nod", ".arc", ".sup", ".mut")),
+    "table": _Format("table", (".csv", ".tsv")),
+    "mps": _Format("mps.reader", (".mps", ".qps")),
+    "smps": _Format("smps.reader", (".cor", ".core", ".tim", ".time", ".sto", ".stoch")),
+    "sdpa": _Format("sdpa", (".dat-s", ".sdpa")),
 }
 
 
@@ -42,10 +50,14 @@ def read(path: PathLike, **options: Any) -> Model:
         raise FormatError(path, None, "not a file" if Path(path).exists() else "no such file")
     name = Path(plain_name(path))
     if name.suffix.lower() == ".dec":
-        return read(companion(path, [name.stem + suffix for suffix in _SUFFIXES["mps"]]), **options)
-    by_name = (kind for kind, suffixes in _SUFFIXES.items() if name.suffix.lower() in suffixes)
+        return read(
+            companion(path, [name.stem + suffix for suffix in _FORMATS["mps"].suffixes]), **options
+        )
+    by_name = (kind for kind, known in _FORMATS.items() if name.suffix.lower() in known.suffixes)
     kind = next(by_name, None) or _format_of_content(path)
-    reader = getattr(importlib.import_module(f"jaxblock.io.{kind}"), f"read_{kind}")
+    reader = getattr(
+        importlib.import_module(f"jaxblock.io.{_FORMATS[kind].module}"), f"read_{kind}"
+    )
     _, *known = inspect.signature(reader).parameters
     if unknown := [option for option in options if option not in known]:
         cause = f"the option {unknown[0]} does not apply to the {kind} format"
@@ -67,5 +79,5 @@ def _format_of_content(path: PathLike) -> str:
     if rows and re.fullmatch(r"[-+]?\d[\d.]*", rows[0][0]):
         widths = [len(words) for words in rows[3:]]
         return "sdpa" if widths.count(5) > widths.count(4) + widths.count(3) else "flow"
-    suffixes = ", ".join(suffixes[0] for suffixes in _SUFFIXES.values())
+    suffixes = ", ".join(known.suffixes[0] for known in _FORMATS.values() if known.suffixes)
     raise FormatError(path, None, f"unknown format: not a flow network, nor any of {suffixes}")

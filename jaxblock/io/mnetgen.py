@@ -20,8 +20,8 @@ from jaxblock.io.text import (
     records,
     warn_if_cut,
 )
-from jaxblock.models.arrays import check_size
-from jaxblock.models.commodities import CommodityModel
+from jaxblock.models._imported.commodities import CommodityModel
+from jaxblock.models._support.arrays import check_size
 
 _ALL = -1
 _ARC: dict[str, Parser] = {

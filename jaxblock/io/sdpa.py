@@ -18,7 +18,7 @@ from jaxblock.io.text import (
     records,
     warn_if_cut,
 )
-from jaxblock.models.semidefinite import SemidefiniteProgram, packed_length
+from jaxblock.models._imported.semidefinite import SemidefiniteProgram, packed_length
 
 MAX_ENTRIES = 10**8
 """The most variables, that is entries in the blocks' triangles, that a file may ask for."""

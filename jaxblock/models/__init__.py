@@ -1,15 +1,19 @@
 """Models: problems that are built, and answered, in their own terms."""
 
-from jaxblock.models.base import Model
-from jaxblock.models.flat import linear_program
-from jaxblock.models.flows import FlowModel
-from jaxblock.models.generators import random_grid, random_qp, random_table
-from jaxblock.models.network import Network
-from jaxblock.models.routing import multicommodity_flow, traffic_assignment
-from jaxblock.models.stacking import stack
-from jaxblock.models.structure import find_blocks
-from jaxblock.models.tables import TableModel, table_protection
-from jaxblock.models.two_stage import two_stage
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxblock.models._decompose.detect import find_blocks
+    from jaxblock.models.base import Model
+    from jaxblock.models.flows import FlowModel
+    from jaxblock.models.generators import random_grid, random_qp, random_table
+    from jaxblock.models.network import Network
+    from jaxblock.models.programs import linear_program
+    from jaxblock.models.routing import multicommodity_flow, traffic_assignment
+    from jaxblock.models.stacking import stack
+    from jaxblock.models.stochastic import two_stage
+    from jaxblock.models.tables import TableModel, table_protection
 
 __all__ = [
     "FlowModel",
@@ -27,3 +31,32 @@ __all__ = [
     "traffic_assignment",
     "two_stage",
 ]
+
+# Each builder is imported on first use, so that a model pays only for the parts of SciPy it needs.
+_HOMES = {
+    "FlowModel": "flows",
+    "Model": "base",
+    "Network": "network",
+    "TableModel": "tables",
+    "find_blocks": "_decompose.detect",
+    "linear_program": "programs",
+    "multicommodity_flow": "routing",
+    "random_grid": "generators",
+    "random_qp": "generators",
+    "random_table": "generators",
+    "stack": "stacking",
+    "table_protection": "tables",
+    "traffic_assignment": "routing",
+    "two_stage": "stochastic",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from jaxblock.models.flat import FlatProgram
-from jaxblock.models.presolve import Flat
+from jaxblock.models._decompose.presolve import Flat
+from jaxblock.models.programs import FlatProgram
 from jaxblock.solution import Solution, Status
 
 

@@ -9,17 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.models.arrays import Array, check_size, namespace
+from jaxblock.models._support.arrays import Array, check_size, namespace
+from jaxblock.models._support.paths import connected, incidence, passable, shortest_tree, tree_sums
+from jaxblock.models._support.reports import counted, heaviest, listing
 from jaxblock.models.base import Model, Table
-from jaxblock.models.network import (
-    Network,
-    connected,
-    incidence,
-    passable,
-    shortest_tree,
-    tree_sums,
-)
-from jaxblock.models.reports import counted, heaviest, listing
+from jaxblock.models.network import Network
 from jaxblock.problem import Blocks, Problem
 from jaxblock.prox import Box, NonNegative
 from jaxblock.solution import Solution, Status

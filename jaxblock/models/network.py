@@ -1,15 +1,12 @@
-"""The fixed part of a flow model: links, pairs, and the paths between them."""
+"""The fixed part of a flow model: links and pairs."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import ArrayLike
-from scipy.sparse.csgraph import breadth_first_order
 
 
 class Network:
@@ -88,70 +85,3 @@ def _positions(coordinates: Any, nodes: np.ndarray) -> np.ndarray:
         )
     except (LookupError, ValueError):
         raise ValueError("coordinates[label] must give (x, y) for every node") from None
-
-
-def incidence(tails: np.ndarray, heads: np.ndarray, nodes: int, dtype: np.dtype) -> sp.csr_array:
-    """The `(nodes, links)` matrix that takes link flows to each node's outflow minus inflow."""
-    links = np.arange(len(tails))
-    signs = np.repeat(np.array([1, -1], dtype), len(links))
-    matrix = sp.csr_array((signs, (np.r_[tails, heads], np.r_[links, links])), (nodes, len(links)))
-    matrix.eliminate_zeros()  # left by loops
-    return matrix
-
-
-def passable(network: Network, sources: np.ndarray) -> np.ndarray:
-    """`(sources, links)`: whether flow from a source may use a link, given the zones."""
-    return ~network.is_zone[network.tails] | (network.tails == sources[:, None])
-
-
-def connected(network: Network, is_open: np.ndarray) -> np.ndarray:
-    """Per pair: whether a path of open links joins it without passing through a zone."""
-    n = len(network.nodes)
-    # A zone's links leave from a copy of it that no link enters.
-    exits = np.arange(n) + n * network.is_zone
-    tails, heads = exits[network.tails[is_open]], network.heads[is_open]
-    graph = sp.csr_matrix((np.ones(len(tails)), (tails, heads)), (2 * n, 2 * n))
-    sources, source_of = np.unique(network.origins, return_inverse=True)
-    reached = np.zeros((len(sources), 2 * n), bool)
-    for row, source in zip(reached, sources, strict=True):
-        row[breadth_first_order(graph, exits[source], return_predecessors=False)] = True
-    return reached[source_of, network.destinations] | (network.origins == network.destinations)
-
-
-def shortest_tree(
-    tails: jax.Array, heads: jax.Array, nodes: int, source: jax.Array, lengths: jax.Array
-) -> jax.Array:
-    """Per node, the last link of a shortest path from `source`; `len(tails)` where there is none.
-
-    Bellman and Ford's method, for nonnegative `lengths`. An infinite length closes a link.
-    """
-    none = len(tails)
-    State = tuple[jax.Array, jax.Array, jax.Array]
-
-    def relax(state: State) -> State:
-        distance, last, _ = state
-        through = distance[tails] + lengths
-        best = jax.ops.segment_min(through, heads, nodes)
-        links = jnp.where(through == best[heads], jnp.arange(none), none)
-        # Only a strict gain moves a link, so cycles of length zero cannot enter the tree.
-        gain = best < distance
-        last = jnp.where(gain, jax.ops.segment_min(links, heads, nodes), last)
-        return jnp.where(gain, best, distance), last, gain.any()
-
-    distance = jnp.full(nodes, jnp.inf, lengths.dtype).at[source].set(0)
-    start = (distance, jnp.full(nodes, none), jnp.array(True))
-    return jax.lax.while_loop(lambda state: state[2], relax, start)[1]
-
-
-def tree_sums(tails: jax.Array, last: jax.Array, source: jax.Array, costs: jax.Array) -> jax.Array:
-    """Per node, the sum of `costs` on its path in a `shortest_tree`, or inf. Differentiable."""
-
-    def double(_: int, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        total, ancestor = state
-        return total + total[ancestor], ancestor[ancestor]
-
-    nodes = jnp.arange(len(last))
-    parent = jnp.where(last < len(tails), jnp.append(tails, 0)[last], nodes)
-    start = (jnp.append(costs, 0)[last], parent)
-    total, root = jax.lax.fori_loop(0, len(last).bit_length(), double, start)
-    return jnp.where(root == source, total, jnp.inf)

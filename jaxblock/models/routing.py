@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from jax.typing import ArrayLike
 
-from jaxblock.models.arrays import check_choice, float_type, namespace, vector
+from jaxblock.models._support.arrays import check_choice, float_type, namespace, vector
 from jaxblock.models.flows import FlowModel
 from jaxblock.models.network import Network
 from jaxblock.problem import Blocks

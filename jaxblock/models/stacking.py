@@ -12,10 +12,11 @@ from jax.experimental import sparse as jsparse
 
 from jaxblock._tree import replace
 from jaxblock.linalg import Diagonal, SparseStack
-from jaxblock.models.arrays import Array, namespace
+from jaxblock.linalg.matrices import to_scipy
+from jaxblock.models._decompose.grouping import choose_groups, entry_hashes, shared, stack_entries
+from jaxblock.models._support.arrays import Array, namespace
 from jaxblock.models.base import Model, Table
-from jaxblock.models.grouping import choose_groups, fingerprint, shared, stack_entries
-from jaxblock.problem import Blocks, Problem, to_scipy
+from jaxblock.problem import Blocks, Problem
 from jaxblock.prox import BPR, L1, Box, Kleinrock, L2Norm, NonNegative, Product
 from jaxblock.prox.base import UserTerm
 from jaxblock.solution import Solution
@@ -41,8 +42,8 @@ class Stacked(Model):
             for pair in zip(blocks, self._sizes, strict=True)
         ]
         shapes = zip(blocks, self._rows, self._sizes, strict=True)
-        prints = [_print(block.D, m, n) for block, m, n in shapes]
-        groups = choose_groups(self._sizes, self._rows, np.array(kinds), np.array(prints))
+        hashes = [_hash(block.D, m, n) for block, m, n in shapes]
+        groups = choose_groups(self._sizes, self._rows, np.array(kinds), np.array(hashes))
         self._places = sorted(
             (i, g, k) for g, group in enumerate(groups) for k, i in enumerate(group)
         )
@@ -106,10 +107,10 @@ def _kind(block: Blocks, size: int) -> Hashable:
     return size, jax.tree.structure(terms), tuple(shapes)
 
 
-def _print(matrix: Any, m: int, n: int) -> float:
+def _hash(matrix: Any, m: int, n: int) -> float:
     if namespace(matrix) is not np:
         return id(matrix)
-    return float(fingerprint(*_entries(matrix, m, n)).sum())
+    return float(entry_hashes(*_entries(matrix, m, n)).sum())
 
 
 def _group(blocks: list[Blocks], sizes: np.ndarray, rows: np.ndarray, links: int) -> Blocks:

@@ -14,9 +14,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from jaxblock.models.arrays import check_choice, float_type, namespace
+from jaxblock.models._support.arrays import check_choice, float_type, namespace
+from jaxblock.models._support.reports import farkas_ray, heaviest, listing
 from jaxblock.models.base import Model, Table
-from jaxblock.models.reports import farkas_ray, heaviest, listing
 from jaxblock.problem import Blocks, Problem
 from jaxblock.prox import L1, Box
 from jaxblock.solution import Solution

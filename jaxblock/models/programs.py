@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from jaxblock.models._decompose.detect import find_blocks, given_blocks
+from jaxblock.models._decompose.partition import Cone, partition
+from jaxblock.models._decompose.presolve import Flat, presolve
+from jaxblock.models._support.reports import heaviest, listing
 from jaxblock.models.base import Model, Table
-from jaxblock.models.partition import Cone, partition
-from jaxblock.models.presolve import Flat, presolve
-from jaxblock.models.reports import heaviest, listing
-from jaxblock.models.structure import find_blocks, given_blocks
 from jaxblock.prox.base import with_infinities
 from jaxblock.prox.sets import INFINITY
 from jaxblock.solution import Solution, Status

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxblock.linalg import Diagonal, SparseStack
-from jaxblock.models.arrays import Array, namespace
+from jaxblock.models._support.arrays import Array, namespace
 
 MAX_GROUPS = 4
 """Compile time grows with the number of groups, so more are merged whatever the padding."""
@@ -22,7 +22,7 @@ _SPARSE_FACTOR = 256
 
 
 def choose_groups(
-    sizes: np.ndarray, rows: np.ndarray, kinds: np.ndarray, prints: np.ndarray
+    sizes: np.ndarray, rows: np.ndarray, kinds: np.ndarray, hashes: np.ndarray
 ) -> list[np.ndarray]:
     """The members of each group, for the least work per step.
 
@@ -30,17 +30,17 @@ def choose_groups(
         sizes: the number of variables of each block.
         rows: the number of rows of each block.
         kinds: integers; blocks of different kinds never meet.
-        prints: equal for blocks whose matrices are, so that one factor serves them all.
+        hashes: equal for blocks whose matrices are, so that one factor serves them all.
     """
-    twin = np.unique(np.c_[kinds, sizes, rows, prints], axis=0, return_inverse=True)[1].ravel()
-    # Start from the largest sets of twins and from coarse size classes, so that merging is cheap.
-    largest = np.argsort(-np.bincount(twin, sizes + rows))[: 2 * MAX_GROUPS]
+    identity = np.unique(np.c_[kinds, sizes, rows, hashes], axis=0, return_inverse=True)[1].ravel()
+    # Start from the largest sets of identical blocks and coarse size classes, so merging is cheap.
+    largest = np.argsort(-np.bincount(identity, sizes + rows))[: 2 * MAX_GROUPS]
     scale = np.round(2 * np.log2(np.c_[sizes, rows] + 1))
-    keys = np.c_[kinds, scale, np.where(np.isin(twin, largest), twin, -1)]
+    keys = np.c_[kinds, scale, np.where(np.isin(identity, largest), identity, -1)]
     start = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
     groups = [np.flatnonzero(start == k) for k in range(start.max() + 1)]
     facts = np.array(
-        [(len(g), sizes[g].max(), rows[g].max(), kinds[g[0]], np.ptp(twin[g])) for g in groups]
+        [(len(g), sizes[g].max(), rows[g].max(), kinds[g[0]], np.ptp(identity[g])) for g in groups]
     )
     while len(groups) > 1:
         count, n, m, kind, mixed = facts.T
@@ -62,7 +62,7 @@ def _work(count: np.ndarray, n: np.ndarray, m: np.ndarray, factors: np.ndarray) 
     return _GROUP_COST + count * (n + m) + factors * m * np.minimum(m, _SPARSE_FACTOR) / 8
 
 
-def fingerprint(rows: np.ndarray, columns: np.ndarray, values: Array) -> Array:
+def entry_hashes(rows: np.ndarray, columns: np.ndarray, values: Array) -> Array:
     """A number per entry, whose sum tells matrices apart. It only guides the grouping."""
     return values * np.cos(1 + np.sqrt(2) * rows + np.sqrt(3) * columns + 0.1 * rows * columns)
 

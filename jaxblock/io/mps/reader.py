@@ -11,11 +11,11 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from jaxblock.io.dec import read_dec
-from jaxblock.io.mps_check import CheckedMps, check_mps
+from jaxblock.io.mps.dec import read_dec
+from jaxblock.io.mps.parser import CheckedMps, check_mps
 from jaxblock.io.text import FormatError, PathLike, blamed_on, find_companion, plain_name, quote
-from jaxblock.models.flat import FlatProgram, linear_program
-from jaxblock.models.presolve import Flat
+from jaxblock.models._decompose.presolve import Flat
+from jaxblock.models.programs import FlatProgram, linear_program
 
 
 def read_mps(path: PathLike, *, relax: bool = False) -> FlatProgram:

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxblock.linalg import SparseStack, consensus
-from jaxblock.models.arrays import check_size, float_type, namespace, vector
+from jaxblock.models._support.arrays import check_size, float_type, namespace, vector
+from jaxblock.models._support.reports import heaviest, listing
 from jaxblock.models.base import Model, Table
-from jaxblock.models.reports import heaviest, listing
 from jaxblock.problem import Blocks, Problem
 from jaxblock.prox import Box
 from jaxblock.prox.base import with_infinities

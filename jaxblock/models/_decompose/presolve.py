@@ -105,9 +105,9 @@ def presolve(flat: Flat, frozen: np.ndarray) -> Presolved:
             return untouched
         upper[crossed] = lower[crossed]
 
-    i, j, pull = np.flatnonzero(rows), np.flatnonzero(columns), flat.Q @ fixed
-    constant = flat.constant + (flat.c + pull / 2) @ fixed
-    c, Q, matrix = (flat.c + pull)[j], flat.Q[j][:, j], matrix[i][:, j]
+    i, j, gradient = np.flatnonzero(rows), np.flatnonzero(columns), flat.Q @ fixed
+    constant = flat.constant + (flat.c + gradient / 2) @ fixed
+    c, Q, matrix = (flat.c + gradient)[j], flat.Q[j][:, j], matrix[i][:, j]
     reduced = Flat(c, Q, matrix, low[i], high[i], lower[j], upper[j], constant)
     return Presolved(flat, reduced, i, j, fixed, steps)
 

@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
-from jaxblock.io.cards import Card, parse_cards, without_comment
-from jaxblock.io.mps import load_flat
-from jaxblock.io.mps_check import CheckedMps, check_mps
-from jaxblock.io.scenarios import Scenarios, build_scenarios
-from jaxblock.io.stoch import read_stoch
+from jaxblock.io.mps.cards import Card, parse_cards, without_comment
+from jaxblock.io.mps.parser import CheckedMps, check_mps
+from jaxblock.io.mps.reader import load_flat
+from jaxblock.io.smps.scenarios import Scenarios, build_scenarios
+from jaxblock.io.smps.stoch import read_stoch
 from jaxblock.io.text import (
     FormatError,
     PathLike,
@@ -24,10 +24,10 @@ from jaxblock.io.text import (
     quote,
 )
 from jaxblock.linalg import SparseStack
-from jaxblock.models.partition import sides
-from jaxblock.models.presolve import Flat
-from jaxblock.models.reports import listing
-from jaxblock.models.two_stage import TwoStage
+from jaxblock.models._decompose.partition import sides
+from jaxblock.models._decompose.presolve import Flat
+from jaxblock.models._support.reports import listing
+from jaxblock.models.stochastic import TwoStage
 from jaxblock.prox.sets import INFINITY
 from jaxblock.solution import Solution
 

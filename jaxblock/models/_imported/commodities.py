@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
+from jaxblock.models._decompose.grouping import shared
+from jaxblock.models._support.paths import incidence
+from jaxblock.models._support.reports import farkas_ray, heaviest, listing
 from jaxblock.models.base import Model, Table
-from jaxblock.models.grouping import shared
-from jaxblock.models.network import incidence
-from jaxblock.models.reports import farkas_ray, heaviest, listing
 from jaxblock.problem import Blocks, Problem
 from jaxblock.prox import Box
 from jaxblock.solution import Solution
@@ -44,7 +44,7 @@ class CommodityModel(Model):
         self._bundles, rows = np.unique(arcs[limited, 3], return_inverse=True)
         A = sp.csr_array((np.ones(len(limited)), (rows, limited)), (len(self._bundles), len(arcs)))
         D = incidence(tails, heads, len(nodes), cost.dtype)
-        self._A, self._D, self._supply = A, D, supply
+        self._A, self._ends, self._supply = A, (tails, heads), supply
         linking, b0 = (A, Box(-np.inf, capacity[self._bundles - 1])) if A.nnz else (None, None)
         flows = Blocks(c=shared(cost), A=linking, D=D, b=supply, domain=Box(0.0, shared(upper)))
         self.problem = Problem([flows], b0=b0)
@@ -69,9 +69,10 @@ class CommodityModel(Model):
             return ""
         y0, y = ray
         # Each commodity's share of <b, y> - sup <B'y, x>. The proof needs the positive ones only.
-        pull = np.maximum(y @ self._D + y0 @ self._A, 0)
+        tails, heads = self._ends
+        gains = np.maximum(y[:, tails] - y[:, heads] + y0 @ self._A, 0)
         bounded = np.where(np.isfinite(self._upper), self._upper, 0)
-        shares = (self._supply * y).sum(axis=1) - (bounded * pull).sum(axis=1)
+        shares = (self._supply * y).sum(axis=1) - (bounded * gains).sum(axis=1)
         commodities = [str(k + 1) for k in heaviest(shares)]
         bundles = self._bundles[-y0 > 1e-3 * np.abs(y).max()]
         arcs = self._arcs[np.isin(self._arcs[:, 3], bundles)]

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
+from jaxblock.models._decompose.detect import Structure
+from jaxblock.models._decompose.partition import Cone, partition
+from jaxblock.models._decompose.presolve import Flat
 from jaxblock.models.base import Model, Table
-from jaxblock.models.partition import Cone, partition
-from jaxblock.models.presolve import Flat
-from jaxblock.models.structure import Structure
 from jaxblock.prox import PSDCone
 from jaxblock.solution import Solution, Status
 

@@ -8,9 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from jaxblock.models.grouping import MAX_GROUPS, choose_groups, fingerprint, shared, stack_entries
-from jaxblock.models.presolve import Flat
-from jaxblock.models.structure import Structure
+from jaxblock.models._decompose.detect import Structure
+from jaxblock.models._decompose.grouping import (
+    MAX_GROUPS,
+    choose_groups,
+    entry_hashes,
+    shared,
+    stack_entries,
+)
+from jaxblock.models._decompose.presolve import Flat
 from jaxblock.problem import Blocks, Problem
 from jaxblock.prox import Box, NonNegative, Product
 
@@ -28,14 +34,14 @@ class Layout(NamedTuple):
 
     def by_column(self, groups: Sequence[Any]) -> np.ndarray:
         """A solution's `x` or `z` in flat order."""
-        return _scatter(self.columns, groups, self.shape[1])
+        return _flatten(self.columns, groups, self.shape[1])
 
     def by_row(self, y0: Any, groups: Sequence[Any]) -> np.ndarray:
         """A solution's `y0` and `y` in flat order."""
-        return _scatter([self.links, *self.rows], [y0, *groups], self.shape[0])
+        return _flatten([self.links, *self.rows], [y0, *groups], self.shape[0])
 
 
-def _scatter(indices: Sequence[np.ndarray], parts: Sequence[Any], length: int) -> np.ndarray:
+def _flatten(indices: Sequence[np.ndarray], parts: Sequence[Any], length: int) -> np.ndarray:
     flat = np.zeros(length + 1)
     for index, part in zip(indices, parts, strict=True):
         flat[index] = part
@@ -59,12 +65,12 @@ def partition(flat: Flat, structure: Structure, cones: Sequence[Cone]) -> tuple[
     row_place[links] = np.arange(len(links))
     A, D = _select(flat.matrix, row_block < 0), _select(flat.matrix, row_block >= 0)
     Q = flat.Q.tocoo()
-    marks = fingerprint(row_place[D.row], column_place[D.col], D.data)
-    prints = np.bincount(column_block[D.col], marks, count)
+    marks = entry_hashes(row_place[D.row], column_place[D.col], D.data)
+    hashes = np.bincount(column_block[D.col], marks, count)
 
     groups: list[Blocks] = []
     layout = Layout([], [], links, flat.matrix.shape)
-    for members in choose_groups(sizes, heights, _kinds(held), prints):
+    for members in choose_groups(sizes, heights, _kinds(held), hashes):
         slot = np.full(count + 1, -1)  # the spare entry is for the linking rows
         slot[members] = np.arange(len(members))
         width = int(bounded[members].max())

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NoReturn
 
-from jaxblock.io.cards import Card, parse_cards, without_comment
+from jaxblock.io.mps.cards import Card, parse_cards, without_comment
 from jaxblock.io.text import FormatError, PathLike, parse_float, quote
 
 _UNSUPPORTED = ("QCMATRIX", "CSECTION", "SOS", "SETS", "INDICATORS", "LAZYCONS", "GENCONS")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxblock.models.arrays import check_size
+from jaxblock.models._support.arrays import check_size
 
 MOST_ENUMERATED = 10_000
 """Unless told otherwise, more combinations of outcomes than this are sampled."""

@@ -9,12 +9,12 @@ from typing import NoReturn
 
 import numpy as np
 
-from jaxblock.io.cards import Card, parse_cards, without_comment
-from jaxblock.io.mps_check import CheckedMps
-from jaxblock.io.scenarios import Continuous, Discrete, Key
+from jaxblock.io.mps.cards import Card, parse_cards, without_comment
+from jaxblock.io.mps.parser import CheckedMps
+from jaxblock.io.smps.scenarios import Continuous, Discrete, Key
 from jaxblock.io.text import FormatError, PathLike, parse_float, quote
-from jaxblock.models.arrays import MAX_ENTRIES
-from jaxblock.models.presolve import Flat
+from jaxblock.models._decompose.presolve import Flat
+from jaxblock.models._support.arrays import MAX_ENTRIES
 from jaxblock.prox.sets import INFINITY
 
 _SECTIONS = ("STOCH", "NAME", "INDEP", "BLOCKS", "SCENARIOS")

@@ -1,0 +1,1 @@
+"""Stochastic programs in SMPS: a core, a time and a stochastic file."""

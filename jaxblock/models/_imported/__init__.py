@@ -1,0 +1,1 @@
+"""Models that only a reader or CVXPY builds."""

@@ -1,0 +1,1 @@
+"""What the builders share: checks on numbers, paths in graphs, phrases for reports."""
