@@ -13,6 +13,7 @@ from jaxblock._tree import as_float, assign, pytree, static
 from jaxblock.linalg.lapack import eigh
 from jaxblock.linalg.operators import matmul
 from jaxblock.prox.base import Set, UserTerm, safe_norm, stacked_flags
+from jaxblock.prox.checked import checked
 
 
 class BlockSet(Set):
@@ -108,4 +109,4 @@ class Projection(UserTerm, Set):
         assign(self, fn=fn, params=values, stacked=stacked_flags(stacked, len(params)))
 
     def project(self, u: Array) -> Array:
-        return self.over_blocks(self.fn, u)
+        return self.over_blocks(checked(self.fn, "Projection's fn"), u)

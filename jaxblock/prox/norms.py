@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxblock._tree import as_float, assign, pytree, static
 from jaxblock.prox.base import Bounds, Claim, Function, UserTerm, clip, safe_norm, stacked_flags
+from jaxblock.prox.checked import checked
 
 
 @pytree
@@ -92,7 +93,8 @@ class Prox(UserTerm, Function):
         assign(self, params=tuple(as_float(param, "a parameter of Prox") for param in params))
 
     def value(self, x: Array) -> Array:
-        return self.over_blocks(self.value_fn, x)
+        return self.over_blocks(checked(self.value_fn, "Prox's value", scalar=True), x)
 
     def prox(self, u: Array, tau: Array, *_: Any, **__: Any) -> Array:
-        return self.over_blocks(self.prox_fn, u, jnp.broadcast_to(tau, u.shape)[0])
+        prox = checked(self.prox_fn, "Prox's prox")
+        return self.over_blocks(prox, u, jnp.broadcast_to(tau, u.shape)[0])

@@ -1,0 +1,146 @@
+"""The exponential and power cones, of three entries each."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxblock._tree import as_float, assign, known, pytree, replace
+from jaxblock.prox.base import Claim, Set
+from jaxblock.prox.rays import Triple, project_on_boundary
+
+
+class _ThreeEntries(Set):
+    def check_size(self, size: int) -> None:
+        if size != 3:
+            raise ValueError(
+                f"{type(self).__name__} needs 3 entries, not {size}; for several, use Product"
+            )
+
+
+@pytree
+class ExponentialCone(_ThreeEntries):
+    """`x[1] exp(x[0] / x[1]) <= x[2]` with `x[1] > 0`, and the limits of such points."""
+
+    def project(self, u: Array) -> Array:
+        return _project_exponential(u)
+
+
+@pytree
+class PowerCone(_ThreeEntries):
+    """`x[0]^alpha x[1]^(1 - alpha) >= |x[2]|` with `x[0], x[1] >= 0`.
+
+    `alpha` lies strictly between 0 and 1. It is a scalar, or `(N,)` for one per block.
+    """
+
+    alpha: Any
+    stacks: ClassVar[bool] = True
+
+    def __init__(self, alpha: Any) -> None:
+        # A Python number stays one, since a product may hold many thousands.
+        plain = type(alpha) is float or type(alpha) is np.float64
+        assign(self, alpha=float(alpha) if plain else as_float(alpha, "alpha"))
+        if not (plain and 0 < alpha < 1):
+            self.validate()
+
+    def rules(self) -> Iterator[tuple[str, Any, Any]]:
+        yield "alpha must lie strictly between 0 and 1", lambda a: (a > 0) & (a < 1), [self.alpha]
+
+    def claims(self) -> Iterator[Claim]:
+        shape = jnp.shape(self.alpha)
+        if len(shape) > 1:
+            raise ValueError(f"alpha has shape {shape}, but must be a scalar or (N,)")
+        yield "alpha", shape, shape[0] if shape else None, None
+
+    def in_columns(self) -> Self:
+        return self
+
+    def stack(self, members: Sequence[Self]) -> Self:
+        alphas = [member.alpha for member in members]
+        if all(type(alpha) is float for alpha in alphas):
+            # Weakly typed like the numbers themselves, so that the problem's precision decides.
+            with jax.ensure_compile_time_eval():
+                return replace(self, alpha=jnp.full(len(alphas), 0.0).at[:].set(np.array(alphas)))
+        values = [known(alpha) for alpha in alphas]
+        if any(value is None for value in values):
+            return replace(self, alpha=jnp.stack(jnp.broadcast_arrays(*alphas)))
+        stacked = np.stack(np.broadcast_arrays(*values))  # type: ignore[arg-type]
+        return replace(self, alpha=jnp.asarray(stacked, jnp.result_type(*alphas)))
+
+    def unstack(self) -> Iterator[Self]:
+        values = known(self.alpha)
+        alphas = self.alpha if values is None else values
+        return (replace(self, alpha=alphas[k]) for k in range(len(alphas)))
+
+    def project(self, u: Array) -> Array:
+        return _project_power(u, jnp.broadcast_to(self.alpha, u.shape[1:]).astype(u.dtype))
+
+
+def _normalised(u: Array) -> tuple[Array, Array]:
+    """`u` over its size, and the size. A projection on a cone commutes with any constant scale."""
+    x, y, z = jnp.abs(jax.lax.stop_gradient(u))
+    info = jnp.finfo(u.dtype)
+    # The reciprocal of the size must be a normal number too.
+    size = jnp.clip(jnp.maximum(jnp.maximum(x, y), z), info.tiny, 1 / (4 * info.tiny))
+    return u / size, size
+
+
+def _halves(rho: Array) -> tuple[Array, Array]:
+    """`max(rho, 0)` and `min(rho, 0)`, whose derivatives add up to 1 at zero as well."""
+    return jnp.where(rho > 0, rho, 0), jnp.where(rho > 0, 0, rho)
+
+
+def _exponential_rays(rho: Array, _: Array) -> tuple[Triple, Triple]:
+    """`(-rho, 1, e^-rho)` and `(1, 1 + rho, -e^rho)`, scaled so that nothing overflows."""
+    above, below = _halves(rho)
+    down, up = jnp.exp(-above), jnp.exp(below)
+    return (-rho * up, up, down), (down, (1 + rho) * down, -up)
+
+
+@jax.jit
+def _project_exponential(u: Array) -> Array:
+    v, size = _normalised(u)
+    x, y, z = jax.lax.stop_gradient(v)
+    inside = (y > 0) & (z > 0) & (x <= y * (jnp.log(z) - jnp.log(y)))
+    polar = (x > 0) & (z < 0) & (y <= x * (1 + jnp.log(-z) - jnp.log(x)))
+    flat = (x <= 0) & (y <= 0)  # the nearest point is on the face y = 0
+
+    # a and b have the signs of y - (1 + rho) x and x + rho y.
+    low = jnp.where(y > 0, -x / y, -jnp.inf)
+    high = jnp.where(x > 0, y / x - 1, jnp.inf)
+    curved = size * project_on_boundary(_exponential_rays, v, jnp.zeros_like(x), low, high)
+    face = jnp.stack([u[0], jnp.zeros_like(x), jnp.where(u[2] <= 0, 0, u[2])])
+    return jnp.where(inside, u, jnp.where(polar, 0, jnp.where(flat, face, curved)))
+
+
+def _power_rays(rho: Array, alpha: Array) -> tuple[Triple, Triple]:
+    """The ray with `x / y = e^rho` and `z > 0`, and its normal, with entries of at most 1."""
+    (above, below), beta = _halves(rho), 1 - alpha
+    down, up = jnp.exp(-above), jnp.exp(below)
+    ray = up, down, jnp.exp(alpha * below - beta * above)
+    return ray, (-alpha * down, -beta * up, jnp.exp(beta * below - alpha * above))
+
+
+@jax.jit
+def _project_power(u: Array, alpha: Array) -> Array:
+    one = jnp.ones_like(alpha)
+    mirror = jnp.stack([one, one, jnp.where(u[2] < 0, -one, one)])
+    v, size = _normalised(mirror * u)
+    (x, y, z), a = jax.lax.stop_gradient((v, alpha))
+    b = 1 - a
+    polar = (x <= 0) & (y <= 0) & (a * jnp.log(-x / a) + b * jnp.log(-y / b) >= jnp.log(z))
+    inside = (x >= 0) & (y >= 0) & (a * jnp.log(x) + b * jnp.log(y) >= jnp.log(z)) & ~polar
+
+    # At z = 0 the root is infinite. A point far closer than rounding has the same projection.
+    v = v.at[2].add(jnp.finfo(u.dtype).eps ** 2)
+    z = jax.lax.stop_gradient(v[2])
+    # Where each of the first two entries allows positive multiples of the ray and of its normal.
+    for_x = jnp.log(jnp.where(x > 0, x / z, a * z / jnp.abs(x))) / b
+    for_y = jnp.log(jnp.where(y > 0, z / y, jnp.abs(y) / (b * z))) / a
+    low = jnp.maximum(jnp.where(x > 0, for_x, -jnp.inf), jnp.where(y > 0, -jnp.inf, for_y))
+    high = jnp.minimum(jnp.where(x > 0, jnp.inf, for_x), jnp.where(y > 0, for_y, jnp.inf))
+    curved = size * mirror * project_on_boundary(_power_rays, v, alpha, low, high)
+    return jnp.where(inside, u, jnp.where(polar, 0, curved))
