@@ -17,7 +17,7 @@ from network_samples import FLOW, TNTP, edited, write
 
 import jaxblock as jb
 from jaxblock import cli, plot
-from jaxblock.cli import files, report
+from jaxblock.cli import cache, files, report
 from jaxblock.models import random_grid, random_qp
 from jaxblock.solution import Residuals
 
@@ -33,10 +33,10 @@ def command(capsys):
             status = stop.code
         return status, *capsys.readouterr()
 
-    cache = jax.config.jax_enable_compilation_cache
+    enabled = jax.config.jax_enable_compilation_cache
     yield run
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_enable_compilation_cache", cache)
+    jax.config.update("jax_enable_compilation_cache", enabled)
 
 
 def test_solve_prints_json_and_writes_the_flows(command, tmp_path):
@@ -89,6 +89,8 @@ def test_a_pair_without_a_path_is_named_at_once(command, tmp_path):
         (["--relax"], "relax does not apply"),
         (["--scenarios", "5"], "scenarios does not apply"),
         (["--seed", "0"], "seed does not apply"),
+        (["--companion", "trips=net"], "companions does not apply"),
+        (["--companion", "net"], "must be ROLE=FILE"),
         (["--tol", "nan"], "must be a positive number"),
         (["--max-iter", "1.5"], "must be a whole number"),
         (["--method", "simplex"], "sgs-admm"),
@@ -166,8 +168,90 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 def test_an_unusable_cache_folder_is_not_fatal(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(write(tmp_path, {"file": "x"})))
     before = jax.config.jax_compilation_cache_dir
-    files.keep_compiled_programs()
+    cache.keep_compiled_programs()
     assert jax.config.jax_compilation_cache_dir == before
+
+
+@pytest.fixture
+def cache_home(tmp_path, monkeypatch):
+    names = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
+    before = {name: jax.config.values[name] for name in names}
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    jax.config.update(names[0], None)
+    yield tmp_path
+    for name, value in before.items():
+        jax.config.update(name, value)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="permissions are not mode bits")
+@pytest.mark.parametrize("exposure", ["everyone", "group", "owner", "parent", "given"])
+def test_a_cache_that_others_can_write_to_is_not_used(cache_home, monkeypatch, exposure):
+    folder = cache.keep_compiled_programs()
+    assert str(folder) == jax.config.jax_compilation_cache_dir == str(cache_home / "jaxblock")
+    if exposure != "given":
+        jax.config.update("jax_compilation_cache_dir", None)
+    if exposure == "owner":
+        monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
+    else:
+        (cache_home if exposure == "parent" else folder).chmod(
+            0o770 if exposure == "group" else 0o707
+        )
+    with pytest.warns(UserWarning, match="other users can write"):
+        assert cache.keep_compiled_programs() is None
+    assert jax.config.jax_compilation_cache_dir is None
+
+
+def test_a_damaged_cache_entry_is_replaced(tmp_path):
+    script = """
+import pathlib, sys, jax
+from jaxblock import cli
+
+def twice(args):
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.jit(jax.numpy.sin)(1.0)
+    (entry,) = pathlib.Path(jax.config.jax_compilation_cache_dir).glob("*-cache")
+    entry.write_bytes(b"damaged")
+    jax.clear_caches()
+    jax.jit(jax.numpy.sin)(1.0)
+    return len(entry.read_bytes()) < 100
+
+cli._solve = twice
+sys.exit(cli.main(["demo"]))
+"""
+    env = {name: value for name, value in os.environ.items() if "COMPILATION_CACHE" not in name}
+    env["XDG_CACHE_HOME"] = str(tmp_path)
+    child = subprocess.run([sys.executable, "-c", script], env=env, capture_output=True, text=True)
+    assert child.returncode == 0 and "warning" not in child.stderr, child.stderr
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        MemoryError(),
+        jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 8 bytes.\nMore"),
+        RuntimeError("std::bad_alloc"),
+    ],
+)
+def test_running_out_of_memory_is_one_line(command, tmp_path, monkeypatch, error):
+    def fail(*_, **__):
+        raise error
+
+    monkeypatch.setattr(cli, "run", fail)
+    status, text, errors = command("solve", write(tmp_path, FLOW))
+    assert (status, text, errors.count("\n")) == (2, "", 1) and "out of memory" in errors
+
+
+def test_an_internal_error_is_not_blamed_on_the_input(command, tmp_path, monkeypatch):
+    monkeypatch.setattr(cli, "run", lambda *_, **__: np.ones(2) + np.ones(3))
+    status, _, errors = command("solve", write(tmp_path, FLOW))
+    assert status == 3 and "Traceback" in errors and "a fault in jaxblock" in errors
+
+
+def test_data_that_overflows_has_no_output(command, tmp_path):
+    path, out = tmp_path / "big.mps", tmp_path / "x.csv"
+    path.write_text("ROWS\n N f\n G r\nCOLUMNS\n x f 1 r 1e200\n y f 1 r 1\nRHS\n b r 1\nENDATA\n")
+    status, _, errors = command("solve", path, "--float32", "--output", out)
+    assert status == 1 and "not written" in errors and not out.exists()
 
 
 def test_progress_is_quiet_only_while_a_solve_is_short(capsys, monkeypatch):

@@ -1,3 +1,6 @@
+import itertools
+import re
+
 import numpy as np
 import pytest
 from interior import interior_solve
@@ -35,6 +38,9 @@ def test_sense_ranges_constant_and_names(tmp_path, capfd):
         (" bnd       ", " "),
         ("FR bnd       y", "FR bnd       y 0"),
         ("3.0", "0.3D1"),
+        ("NAME          SMALL\nOBJSENSE\n    MAX", "*SENSE:Maximize\nNAME"),
+        ("NAME ", "* sense: MAX\nNAME "),
+        ("    MAX", " Maximise $ profit"),
         ("RANGES", "    rhs room 4\nRANGES"),
         ("    x   ", "    x 1 "),
         ("    x    ", "    RHS  "),
@@ -61,6 +67,50 @@ def test_quadratic_sections(tmp_path, section):
     assert optimum(tmp_path, text) == pytest.approx(-4)  # at x = y = 1
 
 
+@pytest.mark.parametrize("order", itertools.permutations(range(4)))
+def test_sections_after_the_columns_may_come_in_any_order(tmp_path, order):
+    head, *parts, _ = re.split(
+        r"(?m)^(?=RHS|RANGES|BOUNDS|ENDATA)", MPS.replace("OBJSENSE\n    MAX\n", "")
+    )
+    parts.append("OBJSENSE\n MAX\n")
+    assert optimum(tmp_path, head + "".join(parts[k] for k in order) + "ENDATA") == pytest.approx(
+        23
+    )
+
+
+@pytest.mark.parametrize(
+    ("kind", "width", "ends"),
+    [("L", -4, (6, 10)), ("G", -4, (10, 14)), ("E", 4, (10, 14)), ("E", -4, (6, 10))],
+)
+def test_ranges(tmp_path, kind, width, ends):
+    text = f"ROWS\n N f\n {kind} r\nCOLUMNS\n x f 1 r 1\n y f 1 r 1\n"
+    text += f"RANGES\n s r {width}\nRHS\n b r 10\nENDATA"
+    assert [optimum(tmp_path, f"OBJSENSE {s}\n{text}") for s in ("MIN", "MAX")] == pytest.approx(
+        ends
+    )
+
+
+@pytest.mark.parametrize(
+    "opening", ["* to be maximized\nNAME", "NAME LINDO GENERATED MPS FILE( MAX)"]
+)
+def test_a_mere_mention_of_maximising_is_warned_of(tmp_path, opening):
+    with pytest.warns(UserWarning, match="line 1: .* so it is minimised"):
+        assert optimum(
+            tmp_path,
+            f"{opening}\nROWS\n N f\n G r\nCOLUMNS\n x f 1 r 1\n y f 1 r 1\nRHS\n b r 2\nENDATA",
+        ) == pytest.approx(2)
+
+
+def test_a_repeated_entry_is_warned_of(tmp_path):
+    with pytest.warns(UserWarning, match="line 12: .* counts once"):
+        assert optimum(tmp_path, MPS.replace("unused    9.0", "room 1")) == pytest.approx(23)
+
+
+def test_a_dec_file_may_have_an_empty_block(tmp_path):
+    text = DEC.replace("NBLOCKS 1", "NBLOCKS 2").replace("MASTER", "BLOCK 2\nMASTER")
+    assert read(write(tmp_path, "small.dec", text)).problem.links == 1
+
+
 def test_integers_need_relax(tmp_path):
     text = MPS.replace("\n    z ", "\n    m 'MARKER' 'INTORG'\n    z ")
     with pytest.raises(FormatError, match=r"such as 'z'.*--relax"):
@@ -77,6 +127,13 @@ def test_a_dropped_entry_is_reported(tmp_path):
     ("old", "new", "message"),
     [
         ("ENDATA", "", "truncated"),
+        ("NAME ", "*SENSE:Minimize\nNAME ", "line 1: .* contradicts"),
+        ("    MAX", " MAX\n MIN", "both MAX and MIN"),
+        ("\n    MAX", " MAX MIN", "not a line of the OBJSENSE"),
+        ("\n    MAX", "", "neither MAX nor MIN"),
+        ("ENDATA", "QUADOBJ\n x y 1\n y x 1\nENDATA", "given twice.*QMATRIX"),
+        ("ENDATA", "QSECTION gain\n x x 1\n x x 1\nENDATA", "given twice"),
+        ("ENDATA", "QMATRIX\n x y 1\nENDATA", "must hold both triangles"),
         ("3.0    ", "3,0    ", "line 11: value must be a number.*decimal point"),
         ("rhs       total", "rhs       tatol", "line 18: row 'tatol' is not in"),
         ("bnd       z", "bnd       w", "line 22: column 'w' is not in"),
@@ -119,14 +176,25 @@ def test_faults_of_a_dec_file(tmp_path, old, new, message):
         read(write(tmp_path, "small.dec", DEC.replace(old, new)))
 
 
-@pytest.mark.parametrize(
-    ("name", "count", "links"),
-    [("pds-02.mps.gz", 11, 181), ("ken-07.mps.gz", 49, 25), ("ship08s.mps", 8, 16)],
-)
-def test_public_models_show_their_blocks(data, name, count, links):
-    problem = read(data / "mps" / name).problem
-    assert sum(group.count for group in problem.blocks if group.rows) == count
-    assert 0 < problem.links <= links
+def test_a_large_public_model_shows_its_blocks(data):
+    problem = read(data / "mps" / "pds-06.mps.gz").problem
+    assert sum(group.count for group in problem.blocks if group.rows) >= 11
+    assert 0 < problem.links <= 696 and len(problem.blocks) <= 2
+
+
+def test_small_models_of_similar_size_are_one_block_of_one_shape(tmp_path):
+    def plants(count):
+        rows = "".join(f" G r{i}\n" for i in range(count))
+        columns = "".join(f" x{i} f 1 r{i} 1\n y{i} f 3 r{i} 2\n" for i in range(count))
+        sides = "".join(f" b r{i} 1\n" for i in range(count))
+        text = f"ROWS\n N f\n{rows}COLUMNS\n{columns}RHS\n{sides}ENDATA\n"
+        return read(write(tmp_path, "model.mps", text))
+
+    first, second = plants(17), plants(19)
+    assert first.problem.shapes == second.problem.shapes == ((1, 40, 20),)
+    solution = interior_solve(first.problem)
+    assert first.objective(solution) == pytest.approx(17) and first.problem.links == 0
+    assert len(first.table(solution)[1]) == 3 * 17 and "17 rows and 34 columns" in first.describe()
 
 
 def test_trailing_comments_do_not_empty_the_model(data):

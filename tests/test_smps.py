@@ -128,7 +128,7 @@ def test_a_missing_companion_is_named(tmp_path, name):
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
-        ("news.tim", "ENDATA", " sell demand THREE\nENDATA", "3 stages, but only two"),
+        ("news.tim", "ENDATA", " sell demand THREE\nENDATA", "must follow the order"),
         ("news.tim", "sell", "sale", "line 4: 'sale' is not in the core file"),
         ("news.tim", "stock", "demand", "row 'stock' holds second-stage column 'sell'"),
         ("news.tim", "PERIODS", "PERIODS EXPLICIT", "IMPLICIT"),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import sys
 import time
+import traceback
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,13 +13,14 @@ from typing import Any
 
 import jax
 
-from jaxblock import plot
+from jaxblock import models
 from jaxblock.api.timed import run
-from jaxblock.cli import files, report
+from jaxblock.cli import cache, files, report
 from jaxblock.cli.arguments import READER_OPTIONS, parser
+from jaxblock.cli.errors import complaint
 from jaxblock.io import read
 from jaxblock.methods import METHODS
-from jaxblock.models import FlowModel, random_grid
+from jaxblock.models._support.arrays import check_memory
 from jaxblock.solution import Status
 
 __all__ = ["main"]
@@ -28,20 +30,25 @@ _PICTURES = (".png", ".svg", ".pdf")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. Returns 0 if solved, 1 for any other solver status and 2 for bad input."""
+    """Run a command. Returns 0 if solved, 1 for another status, 2 for bad input and 3 for a bug."""
     args = parser().parse_args(argv)
     jax.config.update("jax_enable_x64", not args.float32)
-    if args.no_cache:
-        jax.config.update("jax_enable_compilation_cache", False)
-    else:
-        files.keep_compiled_programs()
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
+        warnings.filterwarnings("always", cache.DAMAGED)
         try:
+            if args.no_cache:
+                jax.config.update("jax_enable_compilation_cache", False)
+            else:
+                cache.keep_compiled_programs()
             return _solve(args)
-        except (ValueError, OSError, ImportError, MemoryError) as error:
-            _say(f"error: {str(error) or 'out of memory'}")
-            return 2
+        except Exception as error:
+            if cause := complaint(error):
+                _say(f"error: {cause}")
+                return 2
+            traceback.print_exc()
+            _say("internal error: this is a fault in jaxblock, not in the input")
+            return 3
         except KeyboardInterrupt:  # during the solve itself, Ctrl-C is a status
             _say("interrupted")
             return 130
@@ -52,11 +59,13 @@ def _solve(args: argparse.Namespace) -> int:
     given = vars(args)
     options = {name: given[name] for name in READER_OPTIONS if given.get(name) is not None}
     began = time.perf_counter()
-    model = random_grid(**options) if args.file is None else read(args.file, **options)
+    model = models.random_grid(**options) if args.file is None else read(args.file, **options)
     seconds = {"read": time.perf_counter() - began}
+    if jax.default_backend() == "cpu":
+        check_memory(sum(count * (n + m) for count, n, m in model.problem.shapes))
 
     # A pair without a path settles the status, which steps could take long to prove.
-    settled = isinstance(model, FlowModel) and len(model.stranded()) > 0
+    settled = isinstance(model, models.FlowModel) and len(model.stranded()) > 0
     with report.progress() as on_progress:
         solution, times = run(
             model.problem,
@@ -71,11 +80,13 @@ def _solve(args: argparse.Namespace) -> int:
     print(report.as_json(outcome) if args.json else report.as_text(outcome), flush=True)
 
     status = Status[outcome["status"].upper()]
-    if args.output and status in report.WITHOUT_ANSWER:
+    if args.output and not report.has_answer(status, solution):
         _say(f"{args.output} was not written, because there is no answer")
     elif args.output:
         files.write_csv(args.output, model.table(solution))
     if args.plot:
+        from jaxblock import plot
+
         with files.replacing(args.plot) as draft:
             plot.overview(model, solution).savefig(draft, dpi=150)
     return 0 if status == Status.SOLVED else 1
@@ -89,11 +100,14 @@ def _check_destinations(source: Path | None, output: Path | None, picture: Path 
             raise ValueError(f"cannot write {picture}: its name must end in {', '.join(_PICTURES)}")
         if output and output.resolve() == picture.resolve():
             raise ValueError("--output and --plot name the same file")
+        from jaxblock import plot  # it imports much of SciPy
+
         plot.require_matplotlib()
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    _say(f"warning: {message}")
+    if not cache.drop_damaged(str(message)):
+        _say(f"warning: {message}")
 
 
 def _say(message: str) -> None:

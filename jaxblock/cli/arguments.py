@@ -5,13 +5,21 @@ from __future__ import annotations
 import argparse
 import math
 from collections.abc import Callable
-from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 from jaxblock.methods import METHODS
 from jaxblock.models.routing import FLOW_OBJECTIVES
 
-READER_OPTIONS = ("objective", "toll_factor", "distance_factor", "relax", "scenarios", "seed")
+READER_OPTIONS = (
+    "objective",
+    "toll_factor",
+    "distance_factor",
+    "relax",
+    "scenarios",
+    "seed",
+    "companions",
+)
 
 
 def _number(kind: type, rule: str, good: Callable[[float], bool]) -> Callable[[str], float]:
@@ -33,14 +41,33 @@ _count = _number(int, "a whole number from 1 to 2147483647", lambda value: 0 < v
 _seed = _number(int, "a whole number, 0 or more", lambda value: value >= 0)
 
 
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib.metadata import version  # too slow for every run
+
+        print(f"{parser.prog} {version('jaxblock')}")
+        parser.exit()
+
+
+class _Companion(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        role, _, file = values.partition("=")
+        namespace.companions = namespace.companions or {}
+        if not (role and file) or role.lower() in namespace.companions:
+            raise argparse.ArgumentError(
+                self, f"must be ROLE=FILE, once for a role, not {values!r}"
+            )
+        namespace.companions[role.lower()] = Path(file).expanduser()
+
+
 def parser() -> argparse.ArgumentParser:
     """The parser of `jaxblock`. A reader's option is None unless it was given."""
     top = argparse.ArgumentParser(
         prog="jaxblock",
         description="Solve block-angular convex programs.",
-        epilog="Exit status: 0 solved, 1 any other solver status, 2 bad input.",
+        epilog="Exit status: 0 solved, 1 any other solver status, 2 bad input or no memory.",
     )
-    top.add_argument("--version", action="version", version=f"%(prog)s {version('jaxblock')}")
+    top.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = top.add_subparsers(dest="command", required=True)
 
     solve = commands.add_parser("solve", help="solve the model in a file")
@@ -48,7 +75,7 @@ def parser() -> argparse.ArgumentParser:
         "file",
         type=Path,
         metavar="FILE",
-        help="a flow, TNTP, Mnetgen, CSV table, MPS, SMPS or SDPA file, which may be compressed",
+        help="a flow, TNTP, Mnetgen, CSV table, MPS, LP, SMPS or SDPA file; may be compressed",
     )
     add = solve.add_argument_group("reading").add_argument
     add(
@@ -60,9 +87,16 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--toll-factor", type=_finite, metavar="F", help="TNTP: time per unit of toll")
     add("--distance-factor", type=_finite, metavar="F", help="TNTP: time per unit of length")
-    add("--relax", action="store_true", default=None, help="MPS, SMPS: drop integrality")
+    add("--relax", action="store_true", default=None, help="MPS, LP, SMPS: drop integrality")
     add("--scenarios", type=_count, metavar="N", help="SMPS: sample this many scenarios")
     add("--seed", type=_seed, metavar="S", help="SMPS: the seed of that sample (default: 0)")
+    add(
+        "--companion",
+        action=_Companion,
+        dest="companions",
+        metavar="ROLE=FILE",
+        help="name a file of the set, such as trips=am.tntp or core=a.cor; repeatable",
+    )
 
     demo = commands.add_parser("demo", help="route traffic on a built-in grid")
     demo.add_argument("--objective", choices=FLOW_OBJECTIVES, help="default: kleinrock")

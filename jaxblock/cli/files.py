@@ -5,13 +5,10 @@ from __future__ import annotations
 import csv
 import os
 import shutil
-import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
-
-import jax
 
 from jaxblock.models.base import Table
 
@@ -69,16 +66,3 @@ def _inert(cell: str | float) -> str | float:
     """An apostrophe keeps a spreadsheet from taking a name for a formula."""
     is_formula = isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_MARKS)
     return f"'{cell}" if is_formula else cell
-
-
-def keep_compiled_programs() -> None:
-    """Turn on JAX's persistent cache, in the user's cache folder unless JAX was given another."""
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
-    with suppress(OSError, RuntimeError):  # with no home to write in, every run compiles
-        default = {"darwin": "Library/Caches", "win32": "AppData/Local"}.get(sys.platform, ".cache")
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / default, "jaxblock")
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -5,35 +5,41 @@ from __future__ import annotations
 import json
 import math
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from tqdm import tqdm
-
 from jaxblock.models.base import Model
 from jaxblock.solution import Residuals, Solution, Status
 
-WITHOUT_ANSWER = (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE, Status.INVALID_DATA)
+_WITHOUT_ANSWER = (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE, Status.INVALID_DATA)
 QUIET_SECONDS = 1.0
 
 
 @contextmanager
 def progress() -> Iterator[Callable[[int, Residuals, float], None]]:
     """A callback that shows, on standard error, how a solve that takes a while is going."""
-    bar = None
+    bar, first = None, None
 
     def show(iterations: int, residuals: Residuals, objective: float) -> None:
-        nonlocal bar
-        if bar is None:  # not before, or the time spent compiling would count
+        nonlocal bar, first
+        first = first or time.monotonic()  # not before, or the time spent compiling would count
+        if time.monotonic() - first < QUIET_SECONDS:
+            return
+        largest = f"largest residual {max(map(float, residuals)):.1e}"
+        if bar is None:
+            from tqdm import tqdm
+
             bar = tqdm(
                 bar_format="{elapsed}  iteration {n:,}{postfix}",
-                delay=QUIET_SECONDS,
+                initial=int(iterations),
+                postfix=largest,
                 mininterval=0.2 if sys.stderr.isatty() else 5 * QUIET_SECONDS,
                 miniters=1,
                 leave=not sys.stderr.isatty(),
             )
-        bar.set_postfix_str(f"largest residual {max(map(float, residuals)):.1e}", refresh=False)
+        bar.set_postfix_str(largest, refresh=False)
         bar.update(int(iterations) - bar.n)
 
     try:
@@ -43,12 +49,19 @@ def progress() -> Iterator[Callable[[int, Residuals, float], None]]:
             bar.close()
 
 
+def has_answer(status: Status, solution: Solution) -> bool:
+    """Whether the point means anything. A numerical error may come before any has been tested."""
+    if status == Status.NUMERICAL_ERROR:
+        return int(solution.iterations) > 0 and all(map(math.isfinite, solution.residuals))
+    return status not in _WITHOUT_ANSWER
+
+
 def summary(model: Model, solution: Solution, seconds: dict[str, float]) -> dict[str, Any]:
     """The outcome in plain values. A number that is not finite, or means nothing, is None."""
     status = model.status(solution)
     return {
         "status": status.name.lower(),
-        "objective": None if status in WITHOUT_ANSWER else _finite(model.objective(solution)),
+        "objective": _finite(model.objective(solution)) if has_answer(status, solution) else None,
         "iterations": int(solution.iterations),
         "residuals": {name: _finite(r) for name, r in solution.residuals._asdict().items()},
         "seconds": seconds,

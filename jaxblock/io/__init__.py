@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from jaxblock.io.text import FormatError, PathLike, companion, plain_name, read_text, records
+from jaxblock.io.text import FormatError, PathLike, plain_name, read_text, records
 
 if TYPE_CHECKING:
     from jaxblock.models.base import Model
@@ -25,10 +25,11 @@ class _Format(NamedTuple):
 
 _FORMATS = {
     "flow": _Format("flow", ()),
-    "tntp": _Format("tntp", (".tntp",)),
+    "tntp": _Format("tntp.reader", (".tntp",)),
     "mnetgen": _Format("mnetgen", (".nod", ".arc", ".sup", ".mut")),
     "table": _Format("table", (".csv", ".tsv")),
-    "mps": _Format("mps.reader", (".mps", ".qps")),
+    "mps": _Format("mps.reader", (".mps", ".qps", ".dec")),
+    "lp": _Format("mps.reader", (".lp",)),
     "smps": _Format("smps.reader", (".cor", ".core", ".tim", ".time", ".sto", ".stoch")),
     "sdpa": _Format("sdpa", (".dat-s", ".sdpa")),
 }
@@ -41,7 +42,8 @@ def read(path: PathLike, **options: Any) -> Model:
 
     Args:
         options: `objective` for flow, TNTP and table files; `toll_factor` and `distance_factor`
-            for TNTP; `relax` for MPS and SMPS; `scenarios` and `seed` for SMPS.
+            for TNTP; `relax` for MPS, LP and SMPS; `scenarios` and `seed` for SMPS; and for a set
+            of files `companions`, such as `{"trips": path}`, to name any of them.
 
     Raises:
         FormatError: with the file, the line and the cause.
@@ -49,10 +51,6 @@ def read(path: PathLike, **options: Any) -> Model:
     if not Path(path).is_file():
         raise FormatError(path, None, "not a file" if Path(path).exists() else "no such file")
     name = Path(plain_name(path))
-    if name.suffix.lower() == ".dec":
-        return read(
-            companion(path, [name.stem + suffix for suffix in _FORMATS["mps"].suffixes]), **options
-        )
     by_name = (kind for kind, known in _FORMATS.items() if name.suffix.lower() in known.suffixes)
     kind = next(by_name, None) or _format_of_content(path)
     reader = getattr(
@@ -72,6 +70,8 @@ def _format_of_content(path: PathLike) -> str:
         return "tntp"
     if re.search(r"(?im)^ROWS[ \t]*$", head):
         return "mps"
+    if re.search(r"(?im)^\s*(subject\s+to|such\s+that|s\.t\.|st)\s*$", head):
+        return "lp"
     if re.search(r"(?i)\bvalue\b", head) and re.search(r"(?i)\bprotection\b", head):
         return "table"
     # Both remaining formats open with a count. SDPA's lines end up five numbers long.

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from jaxblock.io.columns import Columns, Parser, counts
+from jaxblock.io.companions import Companions, Named
 from jaxblock.io.text import (
     FormatError,
     PathLike,
     blamed_on,
-    companion,
     parse_float,
     parse_int,
     parse_limit,
@@ -21,7 +21,7 @@ from jaxblock.io.text import (
     warn_if_cut,
 )
 from jaxblock.models._imported.commodities import CommodityModel
-from jaxblock.models._support.arrays import check_size
+from jaxblock.models._support.arrays import check_memory, check_size
 
 _ALL = -1
 _ARC: dict[str, Parser] = {
@@ -37,14 +37,16 @@ _SUPPLY: dict[str, Parser] = {"node": parse_int, "commodity": parse_int, "supply
 _SHARED: dict[str, Parser] = {"pointer": parse_int, "capacity": parse_limit}
 
 
-def read_mnetgen(path: PathLike) -> CommodityModel:
+def read_mnetgen(path: PathLike, *, companions: Named = None) -> CommodityModel:
     """Read `NAME.nod`, `NAME.arc`, `NAME.sup` and `NAME.mut`.
 
     Commodity -1 means all, a negative capacity none, and pointer 0 no shared capacity.
     """
+    files, name = Companions(path, ("nod", "arc", "sup", "mut"), companions), Path(plain_name(path))
+    files.claim(name.suffix[1:].lower())
 
     def beside(suffix: str) -> Path:
-        return companion(path, [Path(plain_name(path)).stem + suffix])
+        return files.require(suffix[1:], [name.stem + suffix])
 
     nod = beside(".nod")
     least = {"commodities": 1, "nodes": 1, "arcs": 1, "shared capacities": 0}
@@ -55,8 +57,8 @@ def read_mnetgen(path: PathLike) -> CommodityModel:
         raise FormatError(nod, rest[0][0], "nothing may follow the four counts")
 
     arcs, supplies = _columns(beside(".arc"), _ARC), _columns(beside(".sup"), _SUPPLY)
-    for columns, name in (arcs, "tail"), (arcs, "head"), (supplies, "node"):
-        columns.require_between(name, 1, n_nodes)
+    for columns, field in (arcs, "tail"), (arcs, "head"), (supplies, "node"):
+        columns.require_between(field, 1, n_nodes)
     arcs.require_between("pointer", 0, n_shared)
     _require_count(arcs, "arc", n_arcs, nod)
     capacity = np.empty(0)
@@ -68,13 +70,14 @@ def read_mnetgen(path: PathLike) -> CommodityModel:
         capacity = _bound(shared["capacity"])[np.argsort(shared["pointer"])]
 
     # An arc whose ends or pointer differ by commodity becomes a column for each variant.
-    keys = np.stack([arcs[name] for name in ("arc", "tail", "head", "pointer")], axis=1)
+    keys = np.stack([arcs[field] for field in ("arc", "tail", "head", "pointer")], axis=1)
     variants, column = np.unique(keys, axis=0, return_inverse=True)
     nodes = np.union1d(variants[:, 1:3], supplies["node"])
     with blamed_on(nod):
         check_size(commodities, max(len(variants), len(nodes)))
-    for columns, name in (arcs, "arc"), (supplies, "node"):
-        _check_commodities(columns, name, commodities)
+        check_memory(commodities * (len(variants) + len(nodes)))
+    for columns, field in (arcs, "arc"), (supplies, "node"):
+        _check_commodities(columns, field, commodities)
     _check_balance(supplies, commodities)
 
     def spread(columns: Columns, values: np.ndarray, where: np.ndarray, size: int) -> np.ndarray:

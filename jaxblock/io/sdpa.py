@@ -12,6 +12,7 @@ from jaxblock.io.text import (
     FormatError,
     PathLike,
     Record,
+    blamed_on,
     parse_float,
     parse_int,
     read_text,
@@ -19,6 +20,7 @@ from jaxblock.io.text import (
     warn_if_cut,
 )
 from jaxblock.models._imported.semidefinite import SemidefiniteProgram, packed_length
+from jaxblock.models._support.arrays import check_memory
 
 MAX_ENTRIES = 10**8
 """The most variables, that is entries in the blocks' triangles, that a file may ask for."""
@@ -42,6 +44,8 @@ def read_sdpa(path: PathLike) -> SemidefiniteProgram:
     if sum(lengths) > MAX_ENTRIES:
         cause = f"the blocks hold {sum(lengths):,} entries, above the limit of {MAX_ENTRIES:,}"
         raise FormatError(path, None, cause)
+    with blamed_on(path):
+        check_memory(sum(lengths))
     c = [parse_float(word, path, line, "a cost") for line, word in _take(lines, path, m, "costs")]
 
     starts = np.cumsum([0, *lengths]).tolist()

@@ -7,6 +7,7 @@ import io
 import itertools
 import math
 import re
+import unicodedata
 from collections.abc import Iterator
 
 import numpy as np
@@ -24,6 +25,8 @@ from jaxblock.io.text import (
 from jaxblock.models.tables import TOTAL, TableModel, faults, table_protection, with_margins
 
 _NUMBERS = ("value", "protection")
+# What pandas and R call a column of row numbers, also after reading one back.
+_INDEX = re.compile(r"(?i)|unnamed: \d+(\.\d+)?|index|level_0|x(\.\d+)?|\.\.\.\d+|row_?(nr|id)|id")
 _DELIMITERS = ",;\t|"
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _SPACER = re.compile(r"(?<=\d)[\s'\N{RIGHT SINGLE QUOTATION MARK}](?=\d{3}(?!\d))")
@@ -34,7 +37,7 @@ def read_table(path: PathLike, *, objective: str = "l2") -> TableModel:
 
     Every cell and every margin must be listed. The label `total` marks a margin.
     """
-    text = read_text(path)
+    text = unicodedata.normalize("NFC", read_text(path))
     header, rows, delimiter = _rows(path, text)
     columns = [[name.lower() for name in header].index(name) for name in _NUMBERS]
     axes = [j for j in range(len(header)) if j not in columns]
@@ -82,9 +85,17 @@ def _rows(path: PathLike, text: str) -> tuple[list[str], list[Record], str]:
             if set(_NUMBERS) <= set(names):
                 if len(set(names)) < len(names):
                     raise FormatError(path, line, "two columns have the same name")
-                body = [(line, _named_cells(path, line, row, header)) for line, row in rows]
+                header, body = _without_index(header, list(rows))
+                body = [(line, _named_cells(path, line, row, header)) for line, row in body]
                 return [name for name in header if name], body, delimiter
     raise FormatError(path, None, "found no header with the columns value and protection")
+
+
+def _without_index(header: list[str], rows: list[Record]) -> tuple[list[str], list[Record]]:
+    """Drop leading columns of row numbers. No dimension is one, for it must hold `total`."""
+    while _INDEX.fullmatch(header[0]) and all(row[0].isdigit() for _, row in rows):
+        header, rows = header[1:], [(line, row[1:] or [""]) for line, row in rows]
+    return header, rows
 
 
 def _named_cells(path: PathLike, line: int, row: list[str], header: list[str]) -> list[str]:

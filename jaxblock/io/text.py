@@ -11,7 +11,7 @@ import os
 import re
 import warnings
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -20,6 +20,10 @@ Record = tuple[int, list[str]]  # a line's number and its words
 
 MAX_BYTES = 2**31
 """The most text that one file may hold, after decompression."""
+
+# Real models expand 5 to 30 times, and have lines of 10 bytes or more. Small files are let through.
+_MOST_EXPANSION, _LEAST_LINE_BYTES = 100, 4
+_CHUNK = 2**22
 
 _COMPRESSED: dict[bytes, Callable] = {
     b"\x1f\x8b": gzip.open,
@@ -55,6 +59,8 @@ def blamed_on(path: PathLike) -> Iterator[None]:
     """Name the file when a model refuses what was read from it."""
     try:
         yield
+    except FormatError:
+        raise
     except ValueError as error:
         raise FormatError(path, None, str(error)) from None
 
@@ -77,16 +83,27 @@ def _read_bytes(path: PathLike) -> bytes:
             magic = file.peek(6)
             opener = next((f for mark, f in _COMPRESSED.items() if magic.startswith(mark)), None)
             stream = opener(file) if opener else file
-            chunks, size = [], 0
-            while chunk := stream.read(2**24):
+            chunks, size, lines = [], 0, 0
+            stored = os.fstat(file.fileno()).st_size if opener else MAX_BYTES
+            while chunk := stream.read(_CHUNK):
                 chunks.append(chunk)
-                size += len(chunk)
-                if size > MAX_BYTES:
-                    raise FormatError(path, None, f"more than the limit of {MAX_BYTES:,} bytes")
+                size, lines = size + len(chunk), lines + max(map(chunk.count, b"\n\r"))
+                _check_volume(path, size, lines, stored)
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         cause = getattr(error, "strerror", None) or f"damaged or truncated archive ({error})"
         raise FormatError(path, None, cause) from None
     return b"".join(chunks)
+
+
+def _check_volume(path: PathLike, size: int, lines: int, stored: int) -> None:
+    """Refuse, after `size` bytes of text from `stored` on disk, what could only waste time."""
+    if size > MAX_BYTES:
+        raise FormatError(path, None, f"more than the limit of {MAX_BYTES:,} bytes")
+    if lines > max(_CHUNK, size // _LEAST_LINE_BYTES):
+        raise FormatError(path, None, f"its first {lines:,} lines are nearly all empty")
+    if size > max(8 * _CHUNK, _MOST_EXPANSION * stored):
+        cause = f"it expands more than {_MOST_EXPANSION} times; if it is a model, unpack it first"
+        raise FormatError(path, None, cause)
 
 
 def _decode(raw: bytes, path: PathLike) -> str:
@@ -117,30 +134,6 @@ def plain_name(path: PathLike) -> str:
     """The file's name without its folder or a compression suffix."""
     path = Path(path)
     return path.stem if path.suffix.lower() in _COMPRESSION_SUFFIXES else path.name
-
-
-def find_companion(path: PathLike, names: Iterable[str]) -> Path | None:
-    """The first of `names` that lies beside `path`, in any letter case, compressed or not.
-
-    `path` itself wins when it answers to a name, then an exact match.
-    """
-    path = Path(path)
-    try:
-        files = sorted(file for file in path.parent.iterdir() if not file.is_dir())
-    except OSError as error:
-        raise FormatError(path, None, f"cannot list its folder: {error.strerror}") from None
-    for name in names:
-        if matches := [file for file in files if plain_name(file).lower() == name.lower()]:
-            return min(matches, key=lambda file: (file != path, plain_name(file) != name))
-    return None
-
-
-def companion(path: PathLike, names: Iterable[str]) -> Path:
-    """Like `find_companion`, for a file that must be there."""
-    names = list(names)
-    if found := find_companion(path, names):
-        return found
-    raise FormatError(path, None, f"its companion file {' or '.join(names)} is missing")
 
 
 def records(text: str, comment: str | None = None) -> Iterator[Record]:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jaxblock.models.stacking import stack
     from jaxblock.models.stochastic import two_stage
     from jaxblock.models.tables import TableModel, table_protection
+    from jaxblock.models.trees import multistage
 
 __all__ = [
     "FlowModel",
@@ -23,6 +24,7 @@ __all__ = [
     "find_blocks",
     "linear_program",
     "multicommodity_flow",
+    "multistage",
     "random_grid",
     "random_qp",
     "random_table",
@@ -41,6 +43,7 @@ _HOMES = {
     "find_blocks": "_decompose.detect",
     "linear_program": "programs",
     "multicommodity_flow": "routing",
+    "multistage": "trees",
     "random_grid": "generators",
     "random_qp": "generators",
     "random_table": "generators",

@@ -9,14 +9,15 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from jaxblock.models._decompose.detect import find_blocks, given_blocks
+from jaxblock.models._decompose.detect import find_blocks, given_blocks, one_block
 from jaxblock.models._decompose.partition import Cone, partition
-from jaxblock.models._decompose.presolve import Flat, presolve
+from jaxblock.models._decompose.presolve import Flat, intervals, presolve
 from jaxblock.models._support.reports import heaviest, listing
 from jaxblock.models.base import Model, Table
-from jaxblock.prox.base import with_infinities
-from jaxblock.prox.sets import INFINITY
 from jaxblock.solution import Solution, Status
+
+SMALL = 30_000
+"""Up to this many nonzeros, compiling takes longer than solving, so a program stays one group."""
 
 
 class FlatProgram(Model):
@@ -24,6 +25,9 @@ class FlatProgram(Model):
 
     Results are NumPy arrays in the original order, and satisfy
     `c + Q x = matrix' duals + reduced_costs` when minimising and when maximising.
+
+    With `size_classes`, a small program without given `blocks` is one block whose sizes are
+    rounded up, so that programs of similar size have the same shapes.
     """
 
     def __init__(
@@ -35,6 +39,7 @@ class FlatProgram(Model):
         blocks: np.ndarray | None = None,
         row_names: Sequence[str] | None = None,
         column_names: Sequence[str] | None = None,
+        size_classes: bool = False,
     ) -> None:
         self._sign = -1.0 if maximize else 1.0
         self._row_names, self._column_names = row_names, column_names
@@ -47,11 +52,19 @@ class FlatProgram(Model):
         _, reduced, rows, columns, *_ = self._presolved
         cones = [(cone, np.searchsorted(columns, members)) for cone, members in cones]
         ties = sp.vstack([reduced.Q, membership[:, columns]]) if cones or reduced.Q.nnz else None
-        if blocks is None:
-            structure = find_blocks(reduced.matrix, reduced.row_lower == reduced.row_upper, ties)
-        else:
+        small = blocks is None and not cones and reduced.matrix.nnz + reduced.Q.nnz <= SMALL
+        whole = one_block(*reduced.matrix.shape)
+        if blocks is not None:
             structure = given_blocks(reduced.matrix, blocks[rows], ties)
-        self.problem, self._layout = partition(reduced, structure, cones)
+        elif small and size_classes:
+            structure = whole
+        else:
+            structure = find_blocks(reduced.matrix, reduced.row_lower == reduced.row_upper, ties)
+        self.problem, self._layout = partition(
+            reduced, structure, cones, rounded=small and size_classes
+        )
+        if small and len(self.problem.blocks) > 1:
+            self.problem, self._layout = partition(reduced, whole, cones)
 
     def x(self, solution: Solution) -> np.ndarray:
         """The value of each column."""
@@ -188,8 +201,8 @@ def linear_program(
         raise ValueError(f"blocks must hold integers, not {blocks.dtype}")
     if Q.nnz and abs(Q - Q.T).max() > 1e-10 * abs(Q).max():
         raise ValueError("Q is not symmetric; give both triangles")
-    sides = _interval(row_lower, row_upper, m, "row_", row_names)
-    flat = Flat(c, Q, matrix, *sides, *_interval(lower, upper, n, "", column_names), constant)
+    sides = intervals(row_lower, row_upper, m, "row_", row_names)
+    flat = Flat(c, Q, matrix, *sides, *intervals(lower, upper, n, "", column_names), constant)
     return FlatProgram(
         flat, maximize=maximize, blocks=blocks, row_names=row_names, column_names=column_names
     )
@@ -204,21 +217,3 @@ def _matrix(matrix: Any, name: str) -> sp.csr_array:
     if not np.isfinite(matrix.data).all():
         raise ValueError(f"{name} must be finite")
     return matrix
-
-
-def _interval(
-    lower: ArrayLike, upper: ArrayLike, length: int, prefix: str, names: Sequence[str] | None
-) -> tuple[np.ndarray, np.ndarray]:
-    ends, (lower, upper) = [], with_infinities((lower, upper))
-    for name, end in ("lower", np.asarray(lower, float)), ("upper", np.asarray(upper, float)):
-        if end.shape not in ((), (length,)):
-            raise ValueError(f"{prefix}{name} has shape {end.shape}, not () or {(length,)}")
-        ends.append(np.full(length, np.where(abs(end) >= INFINITY, np.copysign(np.inf, end), end)))
-    low, high = ends
-    for i in np.flatnonzero(~(low <= high) | (low == np.inf) | (high == -np.inf)).tolist():
-        where = f"index {i}" if names is None else repr(names[i])
-        raise ValueError(
-            f"no number lies between {prefix}lower = {low[i]:g} and "
-            f"{prefix}upper = {high[i]:g}, at {where}"
-        )
-    return low, high

@@ -26,10 +26,13 @@ class Card(NamedTuple):
 
 
 def parse_cards(
-    path: PathLike, sections: Container[str], parse: Callable[[Iterator[Card]], T]
+    path: PathLike,
+    sections: Container[str],
+    parse: Callable[[Iterator[Card]], T],
+    text: str | None = None,
 ) -> T:
     """Run `parse` on the cards of a file in free format, or else in fixed format."""
-    text = read_text(path)
+    text = text or read_text(path)
     try:
         return parse(_cards(text, path, sections, fixed=False))
     except FormatError as free:
@@ -42,22 +45,31 @@ def parse_cards(
 
 
 def _cards(text: str, path: PathLike, sections: Container[str], fixed: bool) -> Iterator[Card]:
-    section = None
+    section = ""
     for line, content in enumerate(text.split("\n"), 1):
         words = content.split()
         if not words or content[0] == "*" or words[0] == "*":
             continue
         key, indented = words[0].upper(), content[0].isspace()
+        if (
+            indented
+            and not fixed
+            and key not in sections
+            and key != "ENDATA"
+            and section not in ("", "ENDATA")
+        ):
+            yield Card(line, section, False, words)  # nearly every line, so it is kept short
+            continue
         # Indentation alone does not tell: data may start in the first column, with a name like RHS.
         header = len(words) <= (1 if indented else 2) or words[-1].upper() in _QUALIFIERS
         if key == "ENDATA" and header:
             section = key
-        elif key in sections and (header or section in (None, "ENDATA")):
+        elif key in sections and (header or section in ("", "ENDATA")):
             if section == "ENDATA":
                 raise FormatError(path, line, f"a {key} section follows ENDATA")
             section = key
             yield Card(line, section, True, words[1:])
-        elif section is None or (len(words) == 1 and not indented and section[:3] != "OBJ"):
+        elif not section or (len(words) == 1 and not indented and section[:3] != "OBJ"):
             if section != "ENDATA":
                 raise FormatError(path, line, f"unknown section {quote(words[0])}")
         elif section != "ENDATA":

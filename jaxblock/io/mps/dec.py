@@ -20,6 +20,7 @@ def read_dec(path: PathLike, rows: Mapping[str, int]) -> np.ndarray:
     words = ((line, word) for line, found in records(read_text(path), "\\") for word in found)
     settings: dict[str, int] = {}
     blocks: dict[int, int] = {}
+    declared: set[int] = set()
     section, block = None, -1
     for line, word in words:
         key = None if section and word in rows else word.upper()
@@ -32,6 +33,8 @@ def read_dec(path: PathLike, rows: Mapping[str, int]) -> np.ndarray:
                 raise FormatError(path, line, "a block's number cannot be negative")
             if key in _SETTINGS:
                 settings[key] = number
+            else:
+                declared.add(number)
             section, block = ("rows", number) if key in _BLOCK else (None, -1)
         elif key in _MASTER + _VARIABLES:
             section, block = "rows" if key in _MASTER else "columns", -1
@@ -40,10 +43,9 @@ def read_dec(path: PathLike, rows: Mapping[str, int]) -> np.ndarray:
                 raise FormatError(path, line, f"{quote(word)} is no keyword or row of the model")
             if blocks.setdefault(rows[word], block) != block:
                 raise FormatError(path, line, f"row {quote(word)} is listed in two places")
-    count = len(set(blocks.values()) - {-1})
-    if count != settings.get("NBLOCKS"):
+    if settings.get("NBLOCKS") not in (len(declared), len(set(blocks.values()) - {-1})):
         promised = settings.get("NBLOCKS", "missing")
-        raise FormatError(path, None, f"NBLOCKS is {promised}, but {count} blocks have rows")
+        raise FormatError(path, None, f"NBLOCKS is {promised}, but {len(declared)} are listed")
     result = np.full(len(rows), -1)
     result[list(blocks)] = list(blocks.values())
     return result

@@ -1,65 +1,71 @@
-"""Check an MPS file line by line, and spell it in the one way that HiGHS always reads right.
-
-Left alone, HiGHS skips unknown rows, makes up columns for misspelt bounds, minimises under
-`OBJSENSE MAXIMIZE`, trips over comments and lower case, and never gives a line number.
-What the entries mean (ranges, bound types, markers, the Hessian) is still left to it.
-"""
+"""An MPS file, line by line. What programs read in different ways is refused, or warned of."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from typing import NoReturn
 
 from jaxblock.io.mps.cards import Card, parse_cards, without_comment
-from jaxblock.io.text import FormatError, PathLike, parse_float, quote
+from jaxblock.io.mps.program import ProgramFile
+from jaxblock.io.mps.sense import sense_of, sense_of_remarks
+from jaxblock.io.text import FormatError, PathLike, parse_float, quote, read_text
+from jaxblock.prox.sets import INFINITY
 
 _UNSUPPORTED = ("QCMATRIX", "CSECTION", "SOS", "SETS", "INDICATORS", "LAZYCONS", "GENCONS")
 _QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
 _LINEAR = ("NAME", "OBJSENSE", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS")
 _SECTIONS = frozenset(_LINEAR + _QUADRATIC + _UNSUPPORTED)
-_BOUNDS_WITH_VALUE = ("LO", "UP", "FX", "LI", "UI")
-_BOUNDS_WITHOUT = ("FR", "MI", "PL", "BV")
+_INF = float("inf")
+# The lower and upper bound that each type sets: None leaves it, and "value" takes the line's.
+_BOUNDS: dict[str, tuple[float | str | None, float | str | None]] = {
+    "LO": ("value", None),
+    "UP": (None, "value"),
+    "FX": ("value", "value"),
+    "LI": ("value", None),
+    "UI": (None, "value"),
+    "FR": (-_INF, _INF),
+    "MI": (-_INF, None),
+    "PL": (None, _INF),
+    "BV": (0.0, 1.0),
+}
+_NEGLIGIBLE = 1e-12
 
 
-class CheckedMps:
-    """An MPS file whose rows are renamed `r0, r1, ...` and columns `c0, c1, ...` in `lines`.
-
-    Attributes:
-        rows: the index of each constraint row.
-        free_rows: how many constraint rows come before each row of type N.
-        objective: the row of type N that is the objective, or None.
-        columns: the index of each column.
-        rhs: the right side of each constraint that has one, by index.
-        sets: the name of the RHS, RANGES and BOUNDS set, in upper case.
-    """
-
+class _Parser:
     def __init__(self, path: PathLike, cards: Iterator[Card]) -> None:
-        self.path, self.lines, self.maximize = path, ["NAME checked"], False
-        self.rows: dict[str, int] = {}
-        self.free_rows: dict[str, int] = {}
-        self.objective: str | None = None
-        self.columns: dict[str, int] = {}
-        self.rhs: dict[int, float] = {}
-        self.sets: dict[str, str] = {}
+        self.file = ProgramFile(path)
+        self.maximize: bool | None = None
+        self.notes: dict[str, str] = {}  # the first warning of each kind
         self._seen: dict[object, float] = {}
-        opened: set[str] = set()
+        self._marked, self._opened = False, set[str]()
+        file, read = self.file, self._read
         for self._line, self._section, header, words in cards:
             if header:
-                self._open(words, opened)
+                self._open(words)
             else:
-                self._read(without_comment(words, self.rows, self.free_rows, self.columns))
-        if not self.columns:
+                read(without_comment(words, file.rows, file.free_rows, file.columns))
+        if not file.columns:
             raise FormatError(path, None, "the model has no columns")
-        if self.objective is not None and self.objective not in self.free_rows:
-            raise FormatError(path, None, f"OBJNAME {quote(self.objective)} is no row of type N")
-        self.lines.append("ENDATA\n")
+        if file.objective is not None and file.objective not in file.free_rows:
+            raise FormatError(path, None, f"OBJNAME {quote(file.objective)} is no row of type N")
+        if "OBJSENSE" in self._opened and self.maximize is None:
+            raise FormatError(path, None, "the OBJSENSE section says neither MAX nor MIN")
+        for (i, j), value in file.quadratic.items():
+            if file.quadratic.get((j, i), 0.0) != value:
+                pair = " and ".join(quote(list(file.columns)[k]) for k in (i, j))
+                cause = f"QMATRIX must hold both triangles, but those of {pair} differ"
+                raise FormatError(path, None, f"{cause}; one triangle belongs in QUADOBJ")
 
     def _fail(self, cause: str) -> NoReturn:
-        raise FormatError(self.path, self._line, cause)
+        raise FormatError(self.file.path, self._line, cause)
 
-    def _open(self, words: list[str], opened: set[str]) -> None:
-        section = self._section
-        if section in _UNSUPPORTED or (section == "QSECTION" and words != [self.objective]):
+    def _note(self, kind: str, message: str) -> None:
+        self.notes.setdefault(kind, f"{self.file.path}, line {self._line}: {message}")
+
+    def _open(self, words: list[str]) -> None:
+        section, opened = self._section, self._opened
+        if section in _UNSUPPORTED or (section == "QSECTION" and words != [self.file.objective]):
             self._fail(f"{section} is not supported; constraints must be linear")
         if section in opened:
             self._fail(f"a second {'quadratic' if section in _QUADRATIC else section} section")
@@ -70,97 +76,123 @@ class CheckedMps:
             self._fail("OBJNAME must come before ROWS")
         opened.update(_QUADRATIC if section in _QUADRATIC else [section])
         self._seen.clear()
-        if section.startswith("OBJ") and words:
-            self._read(words[:1])
-        elif section != "NAME" and not section.startswith("OBJ"):
-            self.lines.append(
-                {"ROWS": "ROWS\n N cost", "QSECTION": "QUADOBJ"}.get(section, section)
-            )
+        if section.startswith("OBJ") and words and words[0][0] not in "$*":
+            self._read(words)
 
     def _read(self, words: list[str]) -> None:
         match self._section, words:
             case "COLUMNS", [_, marker, kind] if marker.upper() == "'MARKER'":
                 if kind.upper() not in ("'INTORG'", "'INTEND'"):
                     self._fail(f"unknown marker {quote(kind)}")
-                self.lines.append(f" marker 'MARKER' {kind.upper()}")
+                self._marked = kind.upper() == "'INTORG'"
             case "COLUMNS", [name, *pairs] if len(pairs) in (2, 4):
                 self._column_entries(name, pairs)
             case "ROWS", [kind, name] if kind.upper() in ("N", "E", "L", "G"):
                 self._declare_row(kind.upper(), name)
             case "RHS" | "RANGES", _ if 2 <= len(words) <= 5:
                 self._join_set(words[: len(words) % 2])
-                self._row_entries("set", words[len(words) % 2 :])
+                self._right_sides(words[len(words) % 2 :])
             case "BOUNDS", [kind, *rest] if 1 <= len(rest) <= 3:
                 self._bound(kind.upper(), rest)
             case "QUADOBJ" | "QMATRIX" | "QSECTION", [name, *pairs] if len(pairs) in (2, 4):
                 for other, word in zip(pairs[::2], pairs[1::2], strict=True):
-                    pair = self._column(name), self._column(other)
-                    key = pair if self._section == "QMATRIX" else frozenset(pair)
-                    if self._is_new(key, other, value := self._number(word)):
-                        self.lines.append(f" c{pair[0]} c{pair[1]} {value!r}")
-            case "OBJSENSE", [sense] if sense.upper()[:3] in ("MIN", "MAX"):
-                self.maximize = sense.upper().startswith("MAX")
-            case "OBJNAME", [name]:
-                self.objective = name
+                    self._quadratic_entry(name, other, self._number(word))
+            case "OBJSENSE" | "OBJNAME", [word, remark, *_] if remark[0] in "$*":
+                self._read([word])
+            case "OBJSENSE", [word] if (maximize := sense_of(word)) is not None:
+                if self.maximize not in (None, maximize):
+                    self._fail("the OBJSENSE section says both MAX and MIN")
+                self.maximize = maximize
+            case "OBJNAME", [name] if self.file.objective in (None, name):
+                self.file.objective = name
             case _:
                 self._fail(f"{quote(' '.join(words))} is not a line of the {self._section} section")
 
     def _declare_row(self, kind: str, name: str) -> None:
-        if name in self.rows or name in self.free_rows:
+        file = self.file
+        if name in file.rows or name in file.free_rows:
             self._fail(f"row {quote(name)} is declared twice")
         if kind == "N":
-            self.free_rows[name] = len(self.rows)
-            self.objective = self.objective or name
+            file.free_rows[name] = len(file.rows)
+            file.objective = file.objective or name
         else:
-            self.lines.append(f" {kind} r{len(self.rows)}")
-            self.rows[name] = len(self.rows)
+            file.rows[name] = len(file.rows)
+            file.kinds.append(kind)
 
     def _column_entries(self, name: str, pairs: list[str]) -> None:
-        if name not in self.columns:
-            self.columns[name] = len(self.columns)
+        file = self.file
+        if (j := file.columns.get(name)) is None:
+            j = file.columns[name] = len(file.columns)
             self._seen.clear()
-            self.lines.append(f" c{self.columns[name]} cost 0")  # it may have no other entry
-        elif self.columns[name] != len(self.columns) - 1:
+            if self._marked:
+                file.integers.add(j)
+        elif j != len(file.columns) - 1:
             self._fail(f"the entries of column {quote(name)} must stand together")
-        self._row_entries(f"c{self.columns[name]}", pairs)
+        for k in range(0, len(pairs), 2):
+            row, i, value = pairs[k], self._row(pairs[k]), self._number(pairs[k + 1])
+            if not self._is_new(row, row, value):
+                if value:
+                    self._note("repeat", f"the repeated entry {quote(row)} counts once, not twice")
+            elif i is not None and abs(value) > _NEGLIGIBLE:
+                file.entries += i, j, value
+            elif i is not None and value:
+                self._note("tiny", f"entries up to {_NEGLIGIBLE:g}, such as {value:g}, are dropped")
+            elif row == file.objective:
+                if abs(value) >= INFINITY:
+                    self._fail(f"a cost must be finite, and {value:g} counts as infinite")
+                file.costs[j] = value
 
-    def _row_entries(self, owner: str, pairs: list[str]) -> None:
+    def _right_sides(self, pairs: list[str]) -> None:
         for name, word in zip(pairs[::2], pairs[1::2], strict=True):
-            row = self.rows.get(name)
-            if row is None and name not in self.free_rows:
-                self._fail(f"row {quote(name)} is not in the ROWS section")
-            value = self._number(word, infinite=owner == "set" and row is not None)
-            if not self._is_new(name, name, value):
-                continue
-            if self._section == "RHS" and row is not None:
-                self.rhs[row] = value
-            if row is not None:
-                self.lines.append(f" {owner} r{row} {value!r}")
-            elif name == self.objective and self._section != "RANGES":
-                self.lines.append(f" {owner} cost {value!r}")
+            i = self._row(name)
+            self._is_new(name, name, value := self._number(word, infinite=i is not None))
+            if i is not None:
+                (self.file.rhs if self._section == "RHS" else self.file.ranges)[i] = value
+            elif name == self.file.objective and self._section == "RHS":
+                self.file.constant = -value
+
+    def _quadratic_entry(self, name: str, other: str, value: float) -> None:
+        pair, quadratic = (self._column(name), self._column(other)), self.file.quadratic
+        places = [pair] if self._section == "QMATRIX" else [pair, pair[::-1]]
+        if not self._is_new(min(places), other, value) and value:
+            cause = f"the entry of {quote(name)} and {quote(other)} is given twice"
+            hint = "" if self._section == "QMATRIX" else "; both triangles belong in QMATRIX"
+            self._fail(f"{cause}, which some programs add up and others do not{hint}")
+        quadratic.update(dict.fromkeys(places, value))
 
     def _bound(self, kind: str, words: list[str]) -> None:
-        value = ""
-        if kind in _BOUNDS_WITH_VALUE and len(words) > 1:
-            value = repr(self._number(words.pop(), infinite=True))
-        elif kind not in _BOUNDS_WITHOUT:
-            known = ", ".join(_BOUNDS_WITH_VALUE)
-            self._fail(f"a bound is {known} with a value, or {', '.join(_BOUNDS_WITHOUT)}")
-        elif len(words) == 3 or (len(words) == 2 and words[1] not in self.columns):
-            self._column(words[-2] if len(words) == 3 or words[0] in self.columns else words[1])
+        file, ends, value = self.file, _BOUNDS.get(kind), 0.0
+        if ends is None or ("value" in ends and len(words) == 1):
+            self._fail("a bound is LO, UP, FX, LI, UI with a value, or FR, MI, PL, BV")
+        if "value" in ends:
+            value = self._number(words.pop(), infinite=True)
+        elif len(words) == 3 or (len(words) == 2 and words[1] not in file.columns):
+            self._column(words[-2] if len(words) == 3 or words[0] in file.columns else words[1])
             self._number(words.pop(), infinite=True)  # some writers give these a value too
         self._join_set(words[:-1])
-        self.lines.append(f" {kind} set c{self._column(words[-1])} {value}")
+        j = self._column(words[-1])
+        for bounds, end in zip((file.lower, file.upper), ends, strict=True):
+            end = value if isinstance(end, str) else end
+            if end is not None and bounds.setdefault(j, end) != end:
+                self._fail(f"column {quote(words[-1])} has a duplicate bound with another value")
+        if kind in ("LI", "UI", "BV"):
+            file.integers.add(j)
 
     def _join_set(self, names: list[str]) -> None:
         for name in names:
-            if self.sets.setdefault(self._section, name.upper()) != name.upper():
+            if self.file.sets.setdefault(self._section, name.upper()) != name.upper():
                 self._fail(f"{quote(name)} starts a second {self._section} set; keep only one")
 
+    def _row(self, name: str) -> int | None:
+        """A constraint's index, or None for a row of type N."""
+        if (i := self.file.rows.get(name)) is None and name not in self.file.free_rows:
+            self._fail(f"row {quote(name)} is not in the ROWS section")
+        return i
+
     def _column(self, name: str) -> int:
-        if name not in self.columns:
+        if name not in self.file.columns:
             self._fail(f"column {quote(name)} is not in the COLUMNS section")
-        return self.columns[name]
+        return self.file.columns[name]
 
     def _is_new(self, key: object, name: str, value: float) -> bool:
         """Programs differ on which of two values wins, so only a plain repeat is let through."""
@@ -170,9 +202,14 @@ class CheckedMps:
         return new
 
     def _number(self, word: str, *, infinite: bool = False) -> float:
-        return parse_float(word, self.path, self._line, infinite=infinite)
+        return parse_float(word, self.file.path, self._line, infinite=infinite)
 
 
-def check_mps(path: PathLike) -> CheckedMps:
-    """Read and check an MPS or QPS file, in free or fixed format."""
-    return parse_cards(path, _SECTIONS, lambda cards: CheckedMps(path, cards))
+def parse_mps(path: PathLike) -> ProgramFile:
+    """Read an MPS or QPS file, in free or fixed format."""
+    text = read_text(path)
+    parser = parse_cards(path, _SECTIONS, lambda cards: _Parser(path, cards), text)
+    for note in parser.notes.values():
+        warnings.warn(note, stacklevel=2)
+    parser.file.maximize = sense_of_remarks(path, text, parser.maximize)
+    return parser.file

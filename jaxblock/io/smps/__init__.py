@@ -1,1 +1,5 @@
 """Stochastic programs in SMPS: a core, a time and a stochastic file."""
+
+from jaxblock.io.smps.programs import SmpsProgram
+
+__all__ = ["SmpsProgram"]  # pickled models name it here

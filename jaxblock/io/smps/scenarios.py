@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxblock.models._support.arrays import check_size
+from jaxblock.models._support.arrays import check_memory, check_size
 
 MOST_ENUMERATED = 10_000
 """Unless told otherwise, more combinations of outcomes than this are sampled."""
@@ -24,6 +24,13 @@ class Key(NamedTuple):
     column: int
 
 
+class Period(NamedTuple):
+    """The period in which an outcome becomes known, if its line names one."""
+
+    name: str | None
+    line: int
+
+
 class Discrete(NamedTuple):
     """Outcomes `(K, len(keys))` and their probabilities. Only listed scenarios have `names`."""
 
@@ -31,6 +38,8 @@ class Discrete(NamedTuple):
     values: np.ndarray
     probabilities: np.ndarray
     names: list[str]
+    parents: list[int]
+    periods: list[Period]
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return self.values[rng.choice(len(self.values), count, p=self.probabilities)]
@@ -45,6 +54,7 @@ class Continuous(NamedTuple):
     second: float
     offset: float
     factor: float
+    periods: list[Period]
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         if self.law == "UNIFORM":
@@ -55,17 +65,53 @@ class Continuous(NamedTuple):
 
 
 class Scenarios(NamedTuple):
-    """Values `(N, len(keys))`, and a `note` on how they were sampled, if they were."""
+    """Values `(N, len(keys))`, and how many `draws` made them, if they are a sample."""
 
     keys: list[Key]
     values: np.ndarray
     probabilities: np.ndarray
     names: list[str]
-    note: str
+    draws: str = ""
+
+
+def combinations(vectors: Sequence[Discrete | Continuous]) -> float:
+    """How many combinations of outcomes there are; inf from 10^15 on."""
+    sizes = [len(vector.values) if isinstance(vector, Discrete) else math.inf for vector in vectors]
+    return math.prod(sizes) if _digits(vectors) < 15 else math.inf
+
+
+def _digits(vectors: Sequence[Discrete | Continuous]) -> float:
+    """Summing logarithms keeps the time linear when there are astronomically many."""
+    return sum(math.log10(len(v.values)) if isinstance(v, Discrete) else math.inf for v in vectors)
+
+
+def sample_size(vectors: Sequence[Discrete | Continuous], count: int | None) -> int | None:
+    """How many scenarios to draw when `count` are asked for, or None to take all."""
+    listed = [len(vector.values) for vector in vectors if isinstance(vector, Discrete)]
+    enough = count or max([MOST_ENUMERATED, *listed])
+    return None if combinations(vectors) <= enough else count or DEFAULT_SAMPLE
+
+
+def sample_note(vectors: Sequence[Discrete | Continuous], draws: str, seed: int) -> str:
+    """What `describe` says of a sample."""
+    if math.isinf(digits := _digits(vectors)):
+        source = "a continuous distribution"
+    else:
+        source = f"{combinations(vectors):,}" if digits < 15 else f"about 10^{digits:.0f}"
+    return f"a sample of {draws} draws from {source}, with seed {seed}"
+
+
+def check_room(count: int, width: int) -> None:
+    """Refuse `count` scenarios of `width` numbers each, if they cannot be held."""
+    check_size(count, width)
+    check_memory(count * width // 2)  # a matrix entry takes less than a variable does
 
 
 def build_scenarios(
-    vectors: Sequence[Discrete | Continuous], count: int | None, seed: int, width: int
+    vectors: Sequence[Discrete | Continuous],
+    count: int | None,
+    rng: np.random.Generator,
+    width: int,
 ) -> Scenarios:
     """Every combination of outcomes, or `count` draws if there are more than that.
 
@@ -73,27 +119,17 @@ def build_scenarios(
     """
     keys = [key for vector in vectors for key in vector.keys]
     discrete = [vector for vector in vectors if isinstance(vector, Discrete)]
-    sizes = [len(vector.values) for vector in discrete]
-    # Summing logarithms keeps the time linear when there are astronomically many.
-    digits = sum(map(math.log10, sizes)) if len(discrete) == len(vectors) else math.inf
-    total = math.prod(sizes) if digits < 15 else math.inf
-    if total <= (count or max([MOST_ENUMERATED, *sizes])):
-        check_size(int(total), width + len(keys))
-        index, parts, probabilities = np.arange(total), [], np.ones(int(total))
+    if (count := sample_size(vectors, count)) is None:
+        check_room(total := int(combinations(vectors)), width + len(keys))
+        index, parts, probabilities = np.arange(total), [], np.ones(total)
         for vector in reversed(discrete):
             index, pick = np.divmod(index, len(vector.values))
             parts.append(vector.values[pick])
             probabilities *= vector.probabilities[pick]
         names = discrete[0].names if len(discrete) == 1 else []
-        return Scenarios(keys, np.hstack(parts[::-1]), probabilities, names, "")
+        return Scenarios(keys, np.hstack(parts[::-1]), probabilities, names)
 
-    count, rng = count or DEFAULT_SAMPLE, np.random.default_rng(seed)
-    check_size(count, width + len(keys))
+    check_room(count, width + len(keys))
     draws = np.hstack([vector.draw(rng, count) for vector in vectors])
     values, repeats = np.unique(draws, axis=0, return_counts=True)
-    if math.isinf(digits):
-        source = "a continuous distribution"
-    else:
-        source = f"{total:,}" if digits < 15 else f"about 10^{digits:.0f}"
-    note = f"a sample of {count:,} draws from {source}, with seed {seed}"
-    return Scenarios(keys, values, repeats / count, [], note)
+    return Scenarios(keys, values, repeats / count, [], f"{count:,}")

@@ -10,8 +10,8 @@ from typing import NoReturn
 import numpy as np
 
 from jaxblock.io.mps.cards import Card, parse_cards, without_comment
-from jaxblock.io.mps.parser import CheckedMps
-from jaxblock.io.smps.scenarios import Continuous, Discrete, Key
+from jaxblock.io.mps.program import ProgramFile
+from jaxblock.io.smps.scenarios import Continuous, Discrete, Key, Period
 from jaxblock.io.text import FormatError, PathLike, parse_float, quote
 from jaxblock.models._decompose.presolve import Flat
 from jaxblock.models._support.arrays import MAX_ENTRIES
@@ -33,10 +33,11 @@ class _Outcomes:
     parents: list[int] = field(default_factory=list)
     changes: list[dict[Key, float]] = field(default_factory=list)
     names: dict[str, int] = field(default_factory=dict)
+    periods: list[Period] = field(default_factory=list)
 
 
 class _Reader:
-    def __init__(self, path: PathLike, core: CheckedMps, flat: Flat) -> None:
+    def __init__(self, path: PathLike, core: ProgramFile, flat: Flat) -> None:
         self._path, self._core, self._flat = path, core, flat
         self._vectors: dict[object, _Outcomes] = {}
         self._continuous: list[Continuous] = []
@@ -55,8 +56,10 @@ class _Reader:
                 self._independent(words)
             elif section == "BLOCKS" and opens and len(words) in (3, 4) and not self._entry(words):
                 current = self._outcome(("block", words[1]), f"block {quote(words[1])}", words[-1])
+                current.periods.append(self._period(words[2:-1]))
             elif section == "SCENARIOS" and opens and len(words) > 3 and not self._entry(words):
                 current = self._scenario(*words[1:4])
+                current.periods.append(self._period(words[4:]))
             elif current is None:
                 self._fail(f"{quote(' '.join(words))} must follow a BL or SC line")
             else:
@@ -70,6 +73,9 @@ class _Reader:
 
     def _number(self, word: str, what: str = "value") -> float:
         return parse_float(word, self._path, self._line, what)
+
+    def _period(self, words: list[str]) -> Period:
+        return Period(words[0] if words else None, self._line)
 
     def _entry(self, words: list[str]) -> bool:
         """Whether a line that starts with BL or SC is about a column of that name."""
@@ -91,14 +97,16 @@ class _Reader:
             self._fail("an INDEP line ends with a value, a period if any, and a probability")
         if self._law == "DISCRETE":
             label = quote(" ".join(words[: -len(rest)]))
-            self._set(self._outcome(keys, label, rest[-1]), keys, rest[0])
+            self._set(vector := self._outcome(keys, label, rest[-1]), keys, rest[0])
+            vector.periods.append(self._period(rest[1:-1]))
             return
         first, second = self._number(rest[0]), self._number(rest[-1])
         if second < (first if self._law == "UNIFORM" else 0):
             self._fail("the interval is empty or the variance is negative")
         self._claim(keys, object())
         offset, factor = self._affine(keys[0])
-        self._continuous.append(Continuous(keys, self._law, first, second, offset, factor))
+        periods = [self._period(rest[1:-1])]
+        self._continuous.append(Continuous(keys, self._law, first, second, offset, factor, periods))
 
     def _outcome(self, name: object, label: str, word: str, parent: int | None = None) -> _Outcomes:
         vector = self._vectors.setdefault(name, _Outcomes(label, self._line))
@@ -196,9 +204,11 @@ class _Reader:
             values[k] = values[parent]
             values[k, [place[key] for key in changes]] = list(changes.values())
         probabilities = np.array(vector.probabilities) / total
-        return Discrete(keys, values[:-1], probabilities, list(vector.names))
+        return Discrete(
+            keys, values[:-1], probabilities, list(vector.names), vector.parents, vector.periods
+        )
 
 
-def read_stoch(path: PathLike, core: CheckedMps, flat: Flat) -> list[Discrete | Continuous]:
+def read_stoch(path: PathLike, core: ProgramFile, flat: Flat) -> list[Discrete | Continuous]:
     """The independent random vectors of an INDEP, BLOCKS or SCENARIOS file."""
     return parse_cards(path, _SECTIONS, lambda cards: _Reader(path, core, flat).read(cards))

@@ -9,11 +9,11 @@ spanning forest per order scores every cut of that order at once, in near-linear
 from __future__ import annotations
 
 from collections.abc import Iterator
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 # A score runs from 0 to 1. Two equal blocks with a quarter of the rows linking score 0.16.
 _WORTH_SPLITTING = 0.1
@@ -32,6 +32,11 @@ class Structure(NamedTuple):
 
     rows: np.ndarray
     columns: np.ndarray
+
+
+def one_block(m: int, n: int) -> Structure:
+    """The structure that leaves an `(m, n)` matrix whole."""
+    return Structure(np.zeros(m, int), np.zeros(n, int))
 
 
 def find_blocks(matrix: Any, equalities: np.ndarray | None = None, ties: Any = None) -> Structure:
@@ -54,7 +59,7 @@ def find_blocks(matrix: Any, equalities: np.ndarray | None = None, ties: Any = N
         if best_score >= _GOOD_ENOUGH:
             break
     if best is None:
-        return Structure(np.zeros(pattern.shape[0], int), np.zeros(len(bundle), int))
+        return one_block(pattern.shape[0], len(bundle))
     return _with_columns(pattern, bundle, best)
 
 
@@ -68,6 +73,17 @@ def given_blocks(matrix: Any, rows: np.ndarray, ties: Any = None) -> Structure:
     return _with_columns(pattern, bundle, _components(joined, rows < 0))
 
 
+def _csgraph() -> ModuleType:
+    """SciPy's graph algorithms, which take long to import and which small files never need."""
+    import scipy.sparse.csgraph
+
+    return scipy.sparse.csgraph
+
+
+def _connected(graph: Any) -> tuple[int, np.ndarray]:
+    return _csgraph().connected_components(graph, directed=False)
+
+
 def _bundle(matrix: Any, ties: Any) -> tuple[sp.csr_array, np.ndarray]:
     """The pattern of `matrix` with tied columns merged, and where each column went."""
     pattern = sp.csr_array(matrix) != 0
@@ -76,7 +92,7 @@ def _bundle(matrix: Any, ties: Any) -> tuple[sp.csr_array, np.ndarray]:
         return pattern, np.arange(n)
     k, ties = ties.shape[0], sp.coo_array(sp.csr_array(ties) != 0)
     graph = sp.coo_array((ties.data, (ties.col, n + ties.row)), (n + k, n + k))
-    bundle = np.unique(connected_components(graph, directed=False)[1][:n], return_inverse=True)[1]
+    bundle = np.unique(_connected(graph)[1][:n], return_inverse=True)[1]
     merge = sp.csr_array((np.ones(n, bool), (np.arange(n), bundle)), (n, bundle.max() + 1))
     return pattern @ merge, bundle
 
@@ -114,7 +130,7 @@ def _row_graph(pattern: sp.csr_array) -> sp.csr_array:
 def _components(pattern: sp.csr_array, linking: np.ndarray) -> np.ndarray:
     """A block number per row, with -1 for the `linking` ones."""
     rows = np.full(len(linking), -1)
-    rows[~linking] = connected_components(_row_graph(pattern[~linking]), directed=False)[1]
+    rows[~linking] = _connected(_row_graph(pattern[~linking]))[1]
     return rows
 
 
@@ -124,14 +140,14 @@ def _best_cut(pattern: sp.csr_array, order: np.ndarray) -> np.ndarray:
     graph = _row_graph(pattern[order]).tocoo()
     early = graph.row < half
     head = sp.coo_array((graph.data[early], (graph.row[early], graph.col[early])), (m, m))
-    count, part = connected_components(head, directed=False)
+    count, part = _connected(head)
 
     # Kruskal's algorithm adds the other rows in order; the forest holds the edges that merge.
     rows, ends = graph.row[~early], part[graph.col[~early]]
     edges = sp.csr_array((np.ones(len(rows), bool), (part[rows], ends)), (count, count))
     time = np.zeros(count)
     time[part[half:]] = np.arange(half, m)
-    forest = minimum_spanning_tree(sp.diags_array(time) @ edges).tocoo()
+    forest = _csgraph().minimum_spanning_tree(sp.diags_array(time) @ edges).tocoo()
     turn = np.argsort(forest.data, kind="stable")
     growth = _merge(np.bincount(part).tolist(), forest.row[turn], forest.col[turn])
 

@@ -13,8 +13,9 @@ from jaxblock.models._support.arrays import Array, namespace
 MAX_GROUPS = 4
 """Compile time grows with the number of groups, so more are merged whatever the padding."""
 
-# What one more group costs per step, in variables.
-_GROUP_COST = 1000
+# What one more group costs per step, in variables: 1,000 to run its kernels, and the rest to
+# compile them. That is half a second, spread over 5,000 steps of 10 ns a variable.
+_GROUP_COST = 11_000
 # The share of nonzeros from which a dense product beats gathering.
 _DENSE = 0.25
 # The number of rows from which a factor tends to be sparse.
@@ -24,7 +25,7 @@ _SPARSE_FACTOR = 256
 def choose_groups(
     sizes: np.ndarray, rows: np.ndarray, kinds: np.ndarray, hashes: np.ndarray
 ) -> list[np.ndarray]:
-    """The members of each group, for the least work per step.
+    """The members of each group, for the least time to compile and to run.
 
     Args:
         sizes: the number of variables of each block.

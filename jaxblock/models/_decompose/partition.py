@@ -48,8 +48,13 @@ def _flatten(indices: Sequence[np.ndarray], parts: Sequence[Any], length: int) -
     return flat[:-1]
 
 
-def partition(flat: Flat, structure: Structure, cones: Sequence[Cone]) -> tuple[Problem, Layout]:
-    """The `Problem` that equals `flat` but for its constant, and where everything went."""
+def partition(
+    flat: Flat, structure: Structure, cones: Sequence[Cone], *, rounded: bool = False
+) -> tuple[Problem, Layout]:
+    """The `Problem` that equals `flat` but for its constant, and where everything went.
+
+    If `rounded`, blocks without cones are padded up to the next `size_class`.
+    """
     cones = sorted(cones, key=lambda cone: (cone[0].__name__, len(cone[1])))
     row_block, column_block, count = _number_blocks(structure, cones)
     held = _cones_by_block(cones, column_block, count)
@@ -75,6 +80,8 @@ def partition(flat: Flat, structure: Structure, cones: Sequence[Cone]) -> tuple[
         slot[members] = np.arange(len(members))
         width = int(bounded[members].max())
         n, m = max(int(sizes[members].max()), 1), int(heights[members].max())
+        if rounded and not held[members[0]]:
+            n, m = size_class(n), size_class(m)
         lane = slot[column_block]
         place = column_place + (rank > 0) * (width - bounded[column_block])
         columns = _index(lane, place, (len(members), n))
@@ -93,6 +100,12 @@ def partition(flat: Flat, structure: Structure, cones: Sequence[Cone]) -> tuple[
         layout.rows.append(rows)
     b0 = sides(flat.row_lower[None, links], flat.row_upper[None, links])
     return Problem(groups, b0), layout
+
+
+def size_class(size: int) -> int:
+    """The least of 0, 1, ... 8, 10, 12, 14, 16, 20, ... (four to a doubling) that holds `size`."""
+    step = 1 << max(size.bit_length() - 3, 0)
+    return -(-size // step) * step
 
 
 def _number_blocks(

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from jaxblock.prox.base import with_infinities
+from jaxblock.prox.sets import INFINITY
 
 _MAX_ROUNDS = 32
 _ROUNDING = 1e-13
@@ -121,3 +126,22 @@ def _tighten(
     best = better[np.unique(j[better], return_index=True)[1]]
     bound[j[best]] = implied[best]
     return _Bounds(side, i[best], j[best], a[best])
+
+
+def intervals(
+    lower: ArrayLike, upper: ArrayLike, length: int, prefix: str, names: Sequence[str] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Both ends as vectors, infinite from 1e20 up. An empty interval is refused."""
+    ends, (lower, upper) = [], with_infinities((lower, upper))
+    for name, end in ("lower", np.asarray(lower, float)), ("upper", np.asarray(upper, float)):
+        if end.shape not in ((), (length,)):
+            raise ValueError(f"{prefix}{name} has shape {end.shape}, not () or {(length,)}")
+        ends.append(np.full(length, np.where(abs(end) >= INFINITY, np.copysign(np.inf, end), end)))
+    low, high = ends
+    for i in np.flatnonzero(~(low <= high) | (low == np.inf) | (high == -np.inf)).tolist():
+        where = f"index {i}" if names is None else repr(names[i])
+        raise ValueError(
+            f"no number lies between {prefix}lower = {low[i]:g} and "
+            f"{prefix}upper = {high[i]:g}, at {where}"
+        )
+    return low, high

@@ -2,44 +2,30 @@
 
 from __future__ import annotations
 
-import re
 import warnings
-from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
 from jaxblock.io.columns import Columns, Parser
+from jaxblock.io.companions import Named
 from jaxblock.io.text import (
     FormatError,
     PathLike,
     Record,
     blamed_on,
-    companion,
-    find_companion,
     parse_float,
     parse_int,
-    parse_limit,
-    plain_name,
     quote,
     read_text,
     records,
 )
+from jaxblock.io.tntp.files import TntpFile, find_files
+from jaxblock.io.tntp.links import read_links
 from jaxblock.models.flows import FlowModel
 from jaxblock.models.network import Network
 from jaxblock.models.routing import traffic_assignment
 
-_LINK: dict[str, Parser] = {
-    "tail": parse_int,
-    "head": parse_int,
-    "capacity": parse_limit,
-    "length": parse_float,
-    "free-flow time": parse_limit,
-    "b": parse_float,
-    "power": parse_float,
-    "speed": parse_limit,
-    "toll": parse_float,
-}
 _TRIP: dict[str, Parser] = {"origin": parse_int, "destination": parse_int, "demand": parse_float}
 _NODE: dict[str, Parser] = {"node": parse_int, "x": parse_float, "y": parse_float}
 
@@ -50,26 +36,25 @@ def read_tntp(
     objective: str = "equilibrium",
     toll_factor: float | None = None,
     distance_factor: float | None = None,
+    companions: Named = None,
 ) -> FlowModel:
     """Read `NAME_net.tntp`, `NAME_trips.tntp` and, if it is there, `NAME_node.tntp`.
 
     A link costs its travel time plus `toll_factor * toll + distance_factor * length`. The factors
     default to the network's own tags, or else to 0. Pairs without demand are left out.
     """
-    named = re.fullmatch(r"(.*[_-])(?:net|trips|nodes?|flow)(\.\w+|)", plain_name(path), re.I)
-    if not named:
-        raise FormatError(path, None, "TNTP files must be named NAME_net.tntp and NAME_trips.tntp")
-
-    def names(*parts: str) -> list[str]:
-        return [f"{named[1]}{part}{named[2]}" for part in parts]
-
-    net, demands = _File(companion(path, names("net"))), _File(companion(path, names("trips")))
-    links, trips = _links(net), _trips(demands)
+    net_path, trips_path, node_path = find_files(path, companions)
+    net, demands = TntpFile(net_path), TntpFile(trips_path)
+    (links, absent), trips = read_links(net), _trips(demands)
     _check_nodes(net, links, demands, trips)
     if toll_factor is None:
         toll_factor = net.number("TOLL FACTOR", 0.0)
     if distance_factor is None:
         distance_factor = net.number("DISTANCE FACTOR", 0.0)
+    for name, factor in ("toll", toll_factor), ("length", distance_factor):
+        if factor and name in absent:
+            message = f"{net.path}: it has no {name} column, so the factor {factor:g} adds nothing"
+            warnings.warn(message, stacklevel=2)
 
     used = trips["demand"] > 0
     if not used.any():
@@ -77,7 +62,7 @@ def read_tntp(
     ends = links["tail"], links["head"], trips["origin"][used], trips["destination"][used]
     nodes = np.unique(np.concatenate(ends))
     zones = nodes[nodes < net.number("FIRST THRU NODE", -np.inf)]
-    coordinates = _coordinates(find_companion(path, names("node", "nodes")), nodes)
+    coordinates = _coordinates(node_path, nodes)
     with blamed_on(net.path):
         model = traffic_assignment(
             Network(*ends, zones=zones, coordinates=coordinates),
@@ -98,61 +83,7 @@ def read_tntp(
     return model
 
 
-class _File:
-    """A TNTP file: its `<TAG> value` lines, and the other lines without comments."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.tags: dict[str, tuple[int, str]] = {}
-        self.body: list[tuple[int, str]] = []
-        for line, content in enumerate(read_text(path).split("\n"), 1):
-            content = content.partition("~")[0].replace(";", " ").strip()
-            if content.startswith("<"):
-                tag, _, value = content[1:].partition(">")
-                self.tags[" ".join(tag.upper().split())] = line, value.strip()
-            elif content:
-                self.body.append((line, content))
-
-    def number(self, tag: str, default: float) -> float:
-        line, word = self.tags.get(tag, (None, None))
-        return default if word is None else parse_float(word, self.path, line, f"<{tag}>")
-
-    def count(self, tag: str) -> int:
-        if tag not in self.tags:
-            raise FormatError(self.path, None, f"the tag <{tag}> is missing")
-        return parse_int(self.tags[tag][1], self.path, self.tags[tag][0], f"<{tag}>")
-
-    def disagreement(self, tag: str, found: str) -> FormatError:
-        line, value = self.tags[tag]
-        return FormatError(self.path, line, f"<{tag}> is {value}, but {found}")
-
-
-def _links(net: _File) -> Columns:
-    if net.count("NUMBER OF LINKS") != len(net.body) or not net.body:
-        raise net.disagreement("NUMBER OF LINKS", f"{len(net.body)} links follow")
-    width = Counter(len(content.split()) for _, content in net.body).most_common(1)[0][0]
-    rows = [(line, _link_fields(net.path, line, content, width)) for line, content in net.body]
-    links = Columns(net.path, rows, _LINK)
-    for name in "capacity", "free-flow time", "b", "power":
-        links.require(name, links[name] >= 0, "must not be negative")
-    return links
-
-
-def _link_fields(path: Path, line: int, content: str, width: int) -> list[str]:
-    """The fields of `_LINK`, from a line that must have as many as most lines do."""
-    words, cells = content.split(), [cell.strip() for cell in content.split("\t")]
-    if len(words) == width - 1 and len(cells) == width > len(_LINK) and "" in cells[: len(_LINK)]:
-        name = list(_LINK)[cells.index("")]
-        # Without capacity a link is closed, so its missing time decides nothing.
-        if name != "free-flow time" or parse_float(cells[2], path, line, "capacity") != 0:
-            raise FormatError(path, line, f"the field for the {name} is empty")
-        words = [cell or "inf" for cell in cells]
-    if len(words) != width:
-        raise FormatError(path, line, f"{len(words)} fields, where most links have {width}")
-    return words[: len(_LINK)]
-
-
-def _trips(file: _File) -> Columns:
+def _trips(file: TntpFile) -> Columns:
     rows: list[Record] = []
     origin = None
     for line, content in file.body:
@@ -177,7 +108,7 @@ def _trips(file: _File) -> Columns:
     return trips
 
 
-def _check_nodes(net: _File, links: Columns, demands: _File, trips: Columns) -> None:
+def _check_nodes(net: TntpFile, links: Columns, demands: TntpFile, trips: Columns) -> None:
     """Nodes are 1, 2, ... with the zones first; or have any labels, and then all have links."""
     nodes, zones = net.count("NUMBER OF NODES"), demands.count("NUMBER OF ZONES")
     labels = np.union1d(links["tail"], links["head"])

@@ -1,0 +1,44 @@
+"""Whether an MPS file maximises. The format began without a way to say so."""
+
+from __future__ import annotations
+
+import re
+import warnings
+
+from jaxblock.io.text import FormatError, PathLike, quote
+
+_SENSE = r"(max|min)(?:imi[sz]e|imum|imi[sz]ation)?"
+# PuLP's `*SENSE:Maximize`, and its like.
+_DECLARED = re.compile(rf"(?im)\*[ \t]*sense[ \t]*[:=][ \t]*{_SENSE}[ \t]*$")
+_MENTIONED = re.compile(r"(?im)^(?:[ \t]*\*|NAME[ \t]).*?(?<![\w-])max(?:imi[sz]\w+)?(?![\w-]).*")
+_ROWS = re.compile(r"(?im)^[ \t]*ROWS\b")
+
+
+def sense_of(word: str) -> bool | None:
+    """True for a word that means to maximise, False to minimise, and otherwise None."""
+    found = re.fullmatch(_SENSE, word.lower())
+    return found[1] == "max" if found else None
+
+
+def sense_of_remarks(path: PathLike, text: str, stated: bool | None) -> bool:
+    """Whether to maximise, given what an OBJSENSE section `stated`, if there is one.
+
+    Some writers negate the costs and leave a remark on it, so a mere mention is only warned of.
+    """
+
+    def line(found: re.Match[str]) -> int:
+        return text.count("\n", 0, found.start()) + 1
+
+    head = text[: rows.start()] if (rows := _ROWS.search(text)) else text
+    for found in _DECLARED.finditer(text):
+        if stated not in (None, maximize := found[1].lower() == "max"):
+            cause = f"{quote(found[0])} contradicts the sense that the file gives elsewhere"
+            raise FormatError(path, line(found), cause)
+        stated = maximize
+    if stated is None and (mention := _MENTIONED.search(head)):
+        warnings.warn(
+            f"{path}, line {line(mention)}: {quote(mention[0])} speaks of maximising, but the file "
+            "has no OBJSENSE section, so it is minimised; add `OBJSENSE MAX` to maximise",
+            stacklevel=2,
+        )
+    return bool(stated)
