@@ -27,6 +27,7 @@ from jaxblock.models.tables import TOTAL, TableModel, faults, table_protection, 
 _NUMBERS = ("value", "protection")
 # What pandas and R call a column of row numbers, also after reading one back.
 _INDEX = re.compile(r"(?i)|unnamed: \d+(\.\d+)?|index|level_0|x(\.\d+)?|\.\.\.\d+|row_?(nr|id)|id")
+_ROW_NUMBER = re.compile(r"\d+(\.\d*)?([eE]\+?\d+)?")
 _DELIMITERS = ",;\t|"
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _SPACER = re.compile(r"(?<=\d)[\s'\N{RIGHT SINGLE QUOTATION MARK}](?=\d{3}(?!\d))")
@@ -92,9 +93,14 @@ def _rows(path: PathLike, text: str) -> tuple[list[str], list[Record], str]:
 
 
 def _without_index(header: list[str], rows: list[Record]) -> tuple[list[str], list[Record]]:
-    """Drop leading columns of row numbers. No dimension is one, for it must hold `total`."""
-    while _INDEX.fullmatch(header[0]) and all(row[0].isdigit() for _, row in rows):
-        header, rows = header[1:], [(line, row[1:] or [""]) for line, row in rows]
+    """Drop columns of row numbers. No dimension is one, for it must hold `total`."""
+    for j in reversed(range(len(header))):
+        cells = (row[j] if j < len(row) else "" for _, row in rows)
+        # Digits without a name behind the numbers are what a stray comma in one leaves.
+        stray = not header[j] and j > 0 and header[j - 1].lower() in _NUMBERS
+        if not stray and _INDEX.fullmatch(header[j]) and all(map(_ROW_NUMBER.fullmatch, cells)):
+            header = header[:j] + header[j + 1 :]
+            rows = [(line, row[:j] + row[j + 1 :]) for line, row in rows]
     return header, rows
 
 
