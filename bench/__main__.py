@@ -9,6 +9,7 @@ COMMANDS = {
     "peers": "jaxblock against other solvers, one instance at a time",
     "methods": "the paper's methods side by side",
     "batch": "256 instances at once: solutions, and gradients",
+    "layers": "CVXPY layers against their array forms and cvxpylayers",
     "table": "the 500 x 500 x 50 table: steps, time and memory",
     "scaling": "time per step and memory from 100 to 10,000 blocks",
     "statuses": "random problems of known status, badly scaled",

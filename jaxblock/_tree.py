@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxblock import _checkpoints
+
 T = TypeVar("T")
 
 
@@ -43,6 +45,7 @@ def pytree(cls: type[T]) -> type[T]:
         return self
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    _checkpoints.register(cls)
     return cls
 
 

@@ -13,6 +13,7 @@ STATUSES = {
     "Solved": jb.Status.SOLVED,
     "AlmostSolved": jb.Status.SOLVED,
     "PrimalInfeasible": jb.Status.PRIMAL_INFEASIBLE,
+    "AlmostPrimalInfeasible": jb.Status.PRIMAL_INFEASIBLE,
     "DualInfeasible": jb.Status.DUAL_INFEASIBLE,
 }
 
@@ -48,6 +49,12 @@ def interior_solve(problem, **_):
             order = int(np.sqrt(2 * length))
             cones.append(clarabel.PSDTriangleConeT(order))
             conic.extend(here[np.lexsort(np.triu_indices(order))])  # Clarabel goes by rows
+        elif isinstance(part, jb.ExponentialCone):
+            cones.append(clarabel.ExponentialConeT())
+            conic.extend(here)
+        elif isinstance(part, jb.PowerCone):
+            cones.append(clarabel.PowerConeT(float(np.broadcast_to(part.alpha, count)[i])))
+            conic.extend(here)
         else:
             assert part is None
     fixed = np.flatnonzero(low == high)

@@ -1,0 +1,118 @@
+"""Which rows and columns of a simplified program make up each block of each group."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxblock.cvxpy.affine import first_equal, placement
+from jaxblock.cvxpy.simplify import Simplified
+from jaxblock.models import find_blocks
+from jaxblock.models._decompose.grouping import MAX_GROUPS, choose_groups, entry_hashes
+
+# Below this many variables a second group costs more in compiling than blocks save in solving.
+_SMALL = 1000
+
+
+class Group(NamedTuple):
+    """The number of each variable `(N, n)`, row `(N, m)` and cone `(N, k)`; -1 is padding.
+
+    A block's variables with bounds come first, and those of its cones last.
+    """
+
+    columns: np.ndarray
+    rows: np.ndarray
+    cones: np.ndarray
+
+
+def arrange(program: Simplified) -> tuple[list[Group], np.ndarray]:
+    """The groups, and the linking rows."""
+    rows, columns = _detect(program)
+    groups = _grouped(program, rows, columns)
+    if len(groups) > 1 and np.count_nonzero(program.kept_columns) < _SMALL:
+        rows = np.where(program.kept_rows, 0, -1)
+        groups = _grouped(program, rows, np.minimum(columns, 0))
+    return groups, np.flatnonzero(program.kept_rows & (rows < 0))
+
+
+def _cone_of_column(program: Simplified) -> np.ndarray:
+    cones = program.conic.cones
+    return np.repeat(np.arange(len(cones)), [cone.length for cone in cones]).astype(int)
+
+
+def _detect(program: Simplified) -> tuple[np.ndarray, np.ndarray]:
+    """A block number for each row and column; -1 if it is gone, or is a linking row."""
+    conic, kept_rows, kept_columns = program.conic, program.kept_rows, program.kept_columns
+    (m, n), count = conic.shape, np.count_nonzero(kept_rows)
+    A, P = placement(conic.A.rows, conic.A.cols, (m, n)), placement(*conic.P[:2], (n, n))
+    P = (P + sp.eye_array(n, format="csr"))[np.unique(conic.P.rows[conic.P.rows != conic.P.cols])]
+    cones = placement(_cone_of_column(program), program.cone_columns, (len(conic.cones), n))
+    # Rows of P count as rows of their block, since they are as costly to factorise.
+    found = find_blocks(
+        sp.vstack([A[kept_rows], P], format="csr")[:, kept_columns],
+        np.r_[conic.equal[kept_rows], np.ones(P.shape[0], bool)],
+        sp.vstack([P, cones], format="csr")[:, kept_columns],
+    )
+    rows, columns = np.full(m, -1), np.full(n, -1)
+    loose = max(found.rows.max(initial=0), found.columns.max()) + 1
+    columns[kept_columns] = np.where(found.columns < 0, loose, found.columns)
+    # A row without entries may have been given a block without columns.
+    rows[kept_rows] = np.where(np.isin(found.rows[:count], found.columns), found.rows[:count], -1)
+    return rows, columns
+
+
+def _table(block: np.ndarray, count: int, order: np.ndarray | None = None) -> sp.csr_array:
+    """A row for each block, which lists its items in `order`, or else by number."""
+    order = np.arange(len(block)) if order is None else order
+    order = order[block[order] >= 0]
+    order = order[np.argsort(block[order], kind="stable")]
+    ends = np.cumsum(np.bincount(block[order], minlength=count))
+    return sp.csr_array((np.ones(len(order)), order, np.r_[0, ends]), (count, max(len(block), 1)))
+
+
+def _padded(table: sp.csr_array, members: np.ndarray) -> np.ndarray:
+    starts, lengths = table.indptr[members, None], np.diff(table.indptr)[members, None]
+    slots = np.arange(lengths.max())
+    return np.append(table.indices, -1)[np.where(slots < lengths, starts + slots, -1)]
+
+
+def _grouped(program: Simplified, rows: np.ndarray, columns: np.ndarray) -> list[Group]:
+    A, cones, cone_of = program.conic.A, program.conic.cones, _cone_of_column(program)
+    names = np.unique(columns[columns >= 0])
+    rows, columns = (np.where(v < 0, -1, np.searchsorted(names, v)) for v in (rows, columns))
+    count, shapes = len(names), [(cone.kind.__name__, cone.length) for cone in cones]
+    order = np.array(sorted(range(len(cones)), key=shapes.__getitem__), int)
+    first = program.cone_columns[np.searchsorted(cone_of, np.arange(len(cones)))]
+    held = _table(columns[first], count, order)
+
+    # Only blocks with the same cones stack, so those with rare ones become one block.
+    seen: dict[tuple, int] = {}
+    lists = (tuple(shapes[k] for k in own) for own in np.split(held.indices, held.indptr[1:-1]))
+    kinds = np.array([seen.setdefault(own, len(seen)) for own in lists])
+    if len(seen) > MAX_GROUPS:
+        rare = ~np.isin(kinds, np.argsort(-np.bincount(kinds))[: MAX_GROUPS - 1])
+        merged = np.append(np.where(rare, np.argmax(rare), np.arange(count)), -1)
+        return _grouped(program, merged[rows], merged[columns])
+
+    plain = columns.copy()
+    plain[program.cone_columns] = -1
+    by_cone = program.cone_columns[np.argsort(np.argsort(order)[cone_of], kind="stable")]
+    tables = _table(plain, count), _table(columns, count, by_cone), _table(rows, count)
+    place = np.zeros(len(columns), int), np.zeros(len(rows), int)
+    for table, out in zip(tables, (place[0], place[0], place[1]), strict=True):
+        out[table.indices] = np.arange(table.nnz) - np.repeat(
+            table.indptr[:-1], np.diff(table.indptr)
+        )
+    D = A.only(rows[A.rows] >= 0)
+    marks = entry_hashes(place[1][D.rows], place[0][D.cols], 1.0 + first_equal(D.terms))
+    sizes, heights = np.bincount(columns[columns >= 0]), np.diff(tables[2].indptr)
+    return [
+        Group(
+            np.hstack([_padded(table, members) for table in tables[:2]]),
+            _padded(tables[2], members),
+            _padded(held, members),
+        )
+        for members in choose_groups(sizes, heights, kinds, np.bincount(rows[D.rows], marks, count))
+    ]

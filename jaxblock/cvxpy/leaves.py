@@ -1,0 +1,124 @@
+"""Where a model's parameters, variables and duals lie in CVXPY's conic form.
+
+CVXPY's reductions move entries about, and scale some. Sending numbered entries through them gives
+those maps as sparse matrices. The model's own arrays are flattened row by row.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy import settings
+
+from jaxblock.cvxpy.affine import placement
+from jaxblock.cvxpy.solver import Solver
+
+
+class _Unevaluated(Solver):
+    """Stops at the parametrised program, so that the parameters need no values."""
+
+    def apply(self, problem: Any) -> tuple[dict, dict]:
+        return self._prepare_data_and_inv_data(problem)[1:]
+
+
+def _numbered(leaf: Any, start: int) -> np.ndarray:
+    return 1.0 + start + np.arange(leaf.size)
+
+
+def _selection(numbers: Any, width: int, scale: Any = 1.0) -> sp.csr_array:
+    """The matrix that picks the entries with these numbers, which count from 1. 0 picks none."""
+    numbers = np.rint(np.ravel(numbers)).astype(int)
+    rows = np.flatnonzero((numbers > 0) & (numbers <= width))
+    values = np.broadcast_to(scale, numbers.shape)[rows]
+    return placement(rows, numbers[rows] - 1, (len(numbers), width), values)
+
+
+class Reductions:
+    """A DPP problem's way to its conic form, which is `program`."""
+
+    def __init__(self, problem: cp.Problem) -> None:
+        # A copy, so that the caller's problem keeps what it has cached for its own solver.
+        self._problem = cp.Problem(problem.objective, problem.constraints)
+        try:
+            found = self._problem.get_problem_data(_Unevaluated(), enforce_dpp=True)
+        except cp.error.DPPError:
+            parts = [problem.objective.expr, *problem.constraints]
+            culprit = next((part for part in parts[1:] if not part.is_dpp()), parts[0])
+            raise ValueError(
+                f"a Layer needs a problem that is DPP, and this part is not: {culprit}. Parameters "
+                "must enter affinely, so give a product or a function of parameters a parameter "
+                "of its own, and compute its value in JAX."
+            ) from None
+        data, self._chain, self._inverse = found
+        self.program = data[settings.PARAM_PROB]
+
+    def parameters(self, parameters: Sequence[cp.Parameter]) -> sp.csr_array:
+        """From the parameters followed by a 1, to CVXPY's vector of them."""
+        starts = np.cumsum([0, *(parameter.size for parameter in parameters)])
+        width, program, mirror = starts[-1] + 1, self.program, []
+        values = {}
+        for parameter, start in zip(parameters, starts, strict=False):
+            values[parameter.id] = own = _numbered(parameter, start).reshape(parameter.shape)
+            symmetric = any(parameter.attributes[name] for name in ("symmetric", "PSD", "NSD"))
+            mirror.append((own.mT if symmetric else own).ravel())
+        for reduction in self._chain.reductions:
+            values = reduction.param_forward(values)
+        numbers = np.full(program.total_param_size + 1, float(width))
+        for parameter in program.parameters:
+            start = program.param_id_to_col[parameter.id]
+            numbers[start : start + parameter.size] = np.ravel(values[parameter.id], order="F")
+        # CVXPY reads one triangle of a symmetric parameter. The mean gives both their gradient.
+        mean = (sp.eye_array(width) + _selection(np.concatenate([*mirror, [width]]), width)) / 2
+        return sp.csr_array(_selection(numbers, width) @ mean)
+
+    def variables(self) -> dict[int, sp.csr_array]:
+        """By id, the matrix from the conic x to each variable."""
+        program, values = self.program, {}
+        for variable in program.variables:
+            numbers = _numbered(variable, program.var_id_to_col[variable.id])
+            values[variable.id] = numbers.reshape(variable.shape, order="F")
+        for reduction in reversed(self._chain.reductions):
+            values = reduction.var_forward(values)
+        found = {}
+        for variable in self._problem.variables():
+            numbers = values.get(variable.id, np.zeros(variable.shape))
+            numbers = numbers.toarray() if sp.issparse(numbers) else numbers
+            found[variable.id] = _selection(numbers, program.x.size)
+        return found
+
+    def duals(self) -> tuple[sp.csr_array, list[tuple[int, ...]]]:
+        """The matrix from the conic y to all dual variables in turn, and their shapes."""
+        height = self.program.constr_size
+        shapes = [part.shape for part in self._duals_at(np.ones(height))]
+
+        def flat(y: np.ndarray) -> np.ndarray:
+            return np.concatenate([np.zeros(0), *(part.ravel() for part in self._duals_at(y))])
+
+        return _matrix_of(flat, height), shapes
+
+    def _duals_at(self, y: np.ndarray) -> list[np.ndarray]:
+        # With this status CVXPY maps the duals alone.
+        answer = {"status": settings.INFEASIBLE, "stats": {}, "dual": y}
+        values, found = self._chain.invert(answer, self._inverse).dual_vars, []
+        for constraint in self._problem.constraints:
+            twin = constraint.copy()
+            if constraint.id in values:
+                twin.save_dual_value(values[constraint.id])
+            for dual in twin.dual_variables:
+                found.append(np.zeros(dual.shape) if dual.value is None else np.array(dual.value))
+        return found
+
+
+def _matrix_of(linear: Callable[[np.ndarray], np.ndarray], width: int) -> sp.csr_array:
+    """A linear map's matrix: from two calls if it scales and picks entries, else by columns."""
+    scale, trial = linear(np.ones(width)), np.random.default_rng(0).uniform(1, 2, width)
+    numbers = linear(1.0 + np.arange(width)) / np.where(scale == 0, np.inf, scale)
+    matrix = _selection(numbers, width, scale)
+    if np.allclose(matrix @ trial, linear(trial), rtol=1e-12, atol=0):
+        return matrix
+    units = (1.0 * (np.arange(width) == k) for k in range(width))
+    return sp.hstack([sp.csc_array(linear(unit)[:, None]) for unit in units], format="csr")

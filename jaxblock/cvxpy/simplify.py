@@ -1,0 +1,184 @@
+"""Undo what the conic form adds: helper variables, bounds written as rows, and cones on rows.
+
+Each step reads only constants and patterns, so it holds for all values of the parameters. Rows
+and columns keep their numbers, and those that are gone are marked.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxblock.cvxpy.affine import (
+    Entries,
+    Terms,
+    constant_part,
+    constants,
+    placement,
+    scaled,
+    tidy,
+    varies,
+)
+from jaxblock.cvxpy.conic import Conic
+
+
+class Pivots(NamedTuple):
+    """Constant entries of A, one for each row that leaves."""
+
+    rows: np.ndarray
+    cols: np.ndarray
+    values: np.ndarray
+
+
+class Simplified(NamedTuple):
+    """A program in u with bounds, `x = T u + shift`, and the rows that it does without."""
+
+    conic: Conic
+    lower: Terms
+    upper: Terms
+    kept_rows: np.ndarray
+    kept_columns: np.ndarray
+    cone_columns: np.ndarray  # the column that holds the s of each row in a cone
+    T: sp.csr_array
+    shift: Terms
+    helpers: Pivots
+    bounds: Pivots
+
+
+def simplify(conic: Conic) -> Simplified:
+    (m, n), width = conic.shape, conic.b.shape[1]
+    helpers = _helpers(conic)
+    conic, T, shift = _eliminated(conic, helpers)
+    conic, carriers, cone_columns = _with_cone_columns(conic)
+    size = conic.shape[1]
+    conic, S, offset = _eliminated(conic, carriers, slack_stays=True)
+    bounds = _bounds(conic, cone_columns)
+
+    def side(sign: int) -> Terms:
+        rows, cols, values = (part[np.sign(bounds.values) == sign] for part in bounds)
+        absent = np.full(size, sign * np.inf)
+        absent[cols] = 0
+        given = placement(cols, rows, (size, m), 1 / values) @ conic.b
+        return tidy(given + constants(absent, width))
+
+    kept_rows = ~np.isin(np.arange(m), np.r_[helpers.rows, carriers.rows, bounds.rows])
+    return Simplified(
+        conic._replace(A=conic.A.only(kept_rows[conic.A.rows]), equal=conic.equal | conic.in_cone),
+        side(-1),
+        side(1),
+        kept_rows,
+        ~np.isin(np.arange(size), helpers.cols),
+        cone_columns,
+        T @ S[:n],
+        T @ offset[:n] + shift,
+        helpers,
+        bounds,
+    )
+
+
+def _pivots(A: Entries, candidates: np.ndarray, *distinct: np.ndarray) -> Pivots:
+    """Of the entries numbered in `candidates`, the first for each value of each key."""
+    for key in distinct:
+        candidates = candidates[np.sort(np.unique(key[candidates], return_index=True)[1])]
+    return Pivots(A.rows[candidates], A.cols[candidates], constant_part(A.terms[candidates]))
+
+
+def _steady_columns(conic: Conic) -> np.ndarray:
+    """Whether no parameter touches each column of A and P."""
+    moving = np.concatenate([M.cols[varies(M.terms)] for M in (conic.A, conic.P)])
+    return np.bincount(moving, minlength=conic.shape[1]) == 0
+
+
+def _row_lengths(conic: Conic) -> np.ndarray:
+    """For each entry of A, the number in its row."""
+    return np.bincount(conic.A.rows)[conic.A.rows]
+
+
+def _helpers(conic: Conic) -> Pivots:
+    """Variables that one row decides.
+
+    Those are `t = a x + b` for a t in no other row, as from `square(a x + b)`, and `t <= b` for a
+    t without cost that eases all its other rows by growing, as from `abs(x) <= b`.
+    """
+    A, (m, n) = conic.A, conic.shape
+    steady, lengths = _steady_columns(conic)[A.cols], _row_lengths(conic)
+
+    def in_column(mask: np.ndarray) -> np.ndarray:
+        return np.bincount(A.cols, mask, n)[A.cols]
+
+    steady_row = np.bincount(A.rows, varies(A.terms), m)[A.rows] == 0
+    alone = in_column(np.ones(len(A.rows))) == 1
+    defined = conic.equal[A.rows] & (lengths == 2) & alone & steady_row
+
+    positive, limited = constant_part(A.terms) > 0, np.isfinite(constant_part(conic.b))[A.rows]
+    costless = (np.diff(conic.c.indptr) == 0) & ~np.isin(np.arange(n), conic.P.cols)
+    only_limit = np.where(positive, in_column(positive), in_column(~positive)) == 1
+    eases = in_column((conic.equal | conic.in_cone)[A.rows]) == 0
+    pushed = (lengths == 1) & limited & costless[A.cols] & only_limit & eases & ~alone
+
+    # Substitution keeps P sparse and well scaled if the squared variable is the one that goes.
+    candidates = np.flatnonzero(steady & (defined | pushed))
+    candidates = candidates[np.argsort(~np.isin(A.cols[candidates], conic.P.cols), kind="stable")]
+    found = _pivots(A, candidates, A.rows, A.cols)
+    return found if len(found.cols) < n else _pivots(A, candidates[:0])
+
+
+def _eliminated(
+    conic: Conic, pivots: Pivots, *, slack_stays: bool = False
+) -> tuple[Conic, sp.csr_array, Terms]:
+    """Solve each pivot's row for its variable. Returns the program in u, and `x = T u + shift`.
+
+    With `slack_stays`, the row's s takes the variable's column. Otherwise s is 0.
+    """
+    (m, n), (rows, cols, values) = conic.shape, pivots
+    gone, solved = np.isin(np.arange(n), cols), placement(cols, rows, (n, m), 1 / values)
+    used = np.isin(conic.A.rows, rows)
+    others = conic.A.only(used & ~gone[conic.A.cols])
+    same = np.flatnonzero(~gone)
+    T = placement(same, same, (n, n)) - solved @ placement(
+        others.rows, others.cols, (m, n), constant_part(others.terms)
+    )
+    if slack_stays:
+        T += placement(cols, cols, (n, n), -1 / values)
+    shift, A = tidy(solved @ conic.b), conic.A.only(~used)
+    pull = conic.P.apply(shift, n)
+    slope = tidy(conic.c + pull / 2)
+    paid = np.flatnonzero(np.diff(shift.indptr) * np.diff(slope.indptr))
+    changed = conic._replace(
+        c=tidy(T.T @ (conic.c + pull)),
+        P=conic.P.times(T).transposed().times(T),
+        A=A.times(T),
+        b=tidy(conic.b - A.apply(shift, m)),
+        left=sp.vstack([conic.left, shift[paid]], format="csr"),
+        right=sp.vstack([conic.right, slope[paid]], format="csr"),
+    )
+    return changed, T, shift
+
+
+def _with_cone_columns(conic: Conic) -> tuple[Conic, Pivots, np.ndarray]:
+    """Give each s in a cone a column: that of its row's only variable if free, or a new one."""
+    A, (m, n), width, in_cone = conic.A, conic.shape, conic.b.shape[1], conic.in_cone
+    single = (_row_lengths(conic) == 1) & ~varies(A.terms)
+    bounded = np.isin(A.cols, A.cols[single & ~(conic.equal | in_cone)[A.rows]])
+    affine = _steady_columns(conic)[A.cols] | (np.diff(conic.b.indptr) == 0)[A.rows]
+    carriers = _pivots(A, np.flatnonzero(single & in_cone[A.rows] & ~bounded & affine), A.cols)
+    rows = np.setdiff1d(np.flatnonzero(in_cone), carriers.rows)
+    added, column = n + np.arange(len(rows)), np.zeros(m, int)
+    column[carriers.rows], column[rows] = carriers.cols, added
+    wider = conic._replace(
+        A=A.plus(Entries(rows, added, constants(np.ones(len(rows)), width))),
+        c=sp.vstack([conic.c, sp.csr_array((len(rows), width))], format="csr"),
+    )
+    return wider, carriers, column[in_cone]
+
+
+def _bounds(conic: Conic, cone_columns: np.ndarray) -> Pivots:
+    """For each side of each column, one inequality on it alone: a varying one, or the tightest."""
+    A, values = conic.A, constant_part(conic.A.terms)
+    single = (_row_lengths(conic) == 1) & ~varies(A.terms) & ~np.isin(A.cols, cone_columns)
+    candidates = np.flatnonzero(single & ~(conic.equal | conic.in_cone)[A.rows])
+    limits = scaled(1 / np.abs(values[candidates]), conic.b[A.rows[candidates]])
+    order = np.lexsort((constant_part(limits), ~varies(limits)))
+    return _pivots(A, candidates[order], 2 * A.cols + (values > 0))

@@ -1,0 +1,124 @@
+"""The groups of a `Problem`, with an `AffineMap` of the parameters in place of each array.
+
+Each distinct number gets a label, and the arrays are laid out as labels. So blocks share an array
+exactly if it is the same for all values of the parameters.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse as sp
+
+from jaxblock._tree import replace
+from jaxblock.cvxpy.affine import AffineMap, Entries, constants, first_equal
+from jaxblock.cvxpy.layout import Group
+from jaxblock.cvxpy.simplify import Simplified
+from jaxblock.linalg.matrices import SparseStack, as_matrix, to_scipy
+from jaxblock.models._decompose.grouping import shared, stack_entries
+from jaxblock.problem import Blocks
+from jaxblock.prox import Box, NonNegative, PowerCone, Product
+
+_ZERO, _BELOW, _ABOVE = range(3)  # the labels of 0 and of the two infinities
+# A matrix that all blocks share is dense up to this many entries: one product then serves them all.
+_SMALL_MATRIX = 128 * 128
+
+
+class Template:
+    """`blocks` and `b0`, with `AffineMap`s and NumPy arrays for leaves."""
+
+    def __init__(
+        self, program: Simplified, groups: list[Group], links: np.ndarray, sizes: Sequence[int]
+    ) -> None:
+        conic, self._sizes = program.conic, sizes
+        special = constants(np.array([0, -np.inf, np.inf]), sum(sizes) + 1)
+        vectors = special, conic.c, conic.b, program.lower, program.upper
+        pieces = [*vectors, conic.A.terms, conic.P.terms]
+        self._numbers = sp.vstack(pieces, format="csr")
+        labels = np.split(first_equal(self._numbers), np.cumsum([p.shape[0] for p in pieces]))
+        # Padding, numbered -1, has 0 for its cost, its bounds and its right side.
+        c, b, lower, upper = (np.append(part, _ZERO) for part in labels[1:5])
+        floor = np.where(np.append(conic.equal, True), b, _BELOW)
+        (m, n), A, P = conic.shape, (conic.A, labels[5]), (conic.P, labels[6])
+
+        def group(columns: np.ndarray, rows: np.ndarray, cones: np.ndarray) -> Blocks:
+            where, needed = _positions(columns, n), len(links) > 0 and columns is groups[0].columns
+            linking = _positions(links[None], m)
+            return replace(
+                Blocks(),
+                c=self._map(c[columns]),  # never shared, since it may be all that tells N
+                Q=self._matrix(*P, where, where, columns.shape, columns.shape[1], False),
+                A=self._matrix(*A, linking, where, columns.shape, len(links), needed),
+                D=self._matrix(*A, _positions(rows, m), where, columns.shape, rows.shape[1], True),
+                b=self._sides(floor[rows], b[rows]),
+                domain=self._domain(lower[columns], upper[columns], conic.cones, cones),
+            )
+
+        # Labels pass through JAX arrays of floats, and must come out exact.
+        with jax.enable_x64(True), jax.ensure_compile_time_eval():
+            self.blocks = tuple(group(*layout) for layout in groups)
+            self.b0 = self._sides(floor[links][None], b[links][None])
+
+    def _map(self, labels: Any) -> AffineMap:
+        labels = np.asarray(labels).astype(int)
+        return AffineMap(self._numbers[labels.ravel()], self._sizes, labels.shape)
+
+    def _matrix(
+        self,
+        entries: Entries,
+        labels: np.ndarray,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        shape: tuple[int, ...],
+        height: int,
+        needed: bool,
+    ) -> Any:
+        i, (lane, j) = rows[1, entries.rows], columns[:, entries.cols]
+        own = (i >= 0) & (lane >= 0)
+        if not height or not (needed or own.any()):
+            return None
+        size = shape[0], height, shape[1]
+        stack = as_matrix(stack_entries(lane[own], i[own], j[own], 1.0 * labels[own], size), "A")
+        one = isinstance(stack, SparseStack) and stack.values.ndim == 1 and not stack.pattern.count
+        if one and shape[0] > 1 and height * shape[1] <= _SMALL_MATRIX:
+            return self._map(to_scipy(stack, 0, size[1:]).toarray())  # type: ignore[arg-type]
+        return jax.tree.map(self._map, stack)
+
+    def _box(self, lower: np.ndarray, upper: np.ndarray) -> Box:
+        return replace(
+            Box(),
+            lower=None if (lower == _BELOW).all() else self._map(shared(lower)),
+            upper=None if (upper == _ABOVE).all() else self._map(shared(upper)),
+        )
+
+    def _sides(self, lower: np.ndarray, upper: np.ndarray) -> Any:
+        if not lower.size:
+            return None
+        if np.array_equal(lower, upper):
+            return self._map(shared(upper))
+        return replace(self._box(lower, upper), upper=self._map(shared(upper)))
+
+    def _domain(self, lower: np.ndarray, upper: np.ndarray, cones: list, held: np.ndarray) -> Any:
+        parts: list[tuple[Any, int]] = []
+        for slot in held.T:
+            kind, length, _ = cones[slot[0]]
+            alphas = shared(np.array([cones[k].alpha for k in slot])) if kind is PowerCone else None
+            parts.append((kind() if alphas is None else kind(alphas), length))
+        if width := lower.shape[1] - sum(length for _, length in parts):
+            lower, upper = lower[:, :width], upper[:, :width]
+            box: Any = self._box(lower, upper)
+            if box.upper is None and (box.lower is None or not lower.any()):
+                box = box.lower and NonNegative()
+            parts.insert(0, (box, width))
+        domain = parts[0][0] if len(parts) == 1 else Product(parts)
+        return jax.tree.map(lambda v: v if isinstance(v, AffineMap) else np.asarray(v), domain)
+
+
+def _positions(table: np.ndarray, count: int) -> np.ndarray:
+    """The block and the place of each of `count` items in the table, or -1, as `(2, count)`."""
+    found = np.full((2, count + 1), -1)
+    found[:, table] = np.indices(table.shape)
+    return found[:, :-1]
