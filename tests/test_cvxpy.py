@@ -122,10 +122,10 @@ def test_new_values_keep_the_program_and_start_from_the_last_solution(monkeypatc
 
 
 def test_a_parametrised_model_compiles_once(caplog):
-    x, B = cp.Variable(2), cp.Parameter((1, 2), value=[[1.0, 2.0]])
+    x, B = cp.Variable(2), cp.Parameter((1, 2), value=np.array([[1.0, 2.0]]))
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [B @ x == 1, cp.abs(x) <= 1])
     assert problem.solve(Solver()) == pytest.approx(0.2, abs=1e-6)
-    B.value = [[0.0, 2.0]]
+    B.value = np.array([[0.0, 2.0]])
     with jax.log_compiles():
         assert problem.solve(Solver()) == pytest.approx(0.25, abs=1e-6)
     assert "Compiling" not in caplog.text

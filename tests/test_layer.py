@@ -47,7 +47,7 @@ def test_gradients_match_differences_on_clarabel(model):
 
     def reference(k, change):
         for j, parameter in enumerate(problem.parameters()):
-            parameter.value = values[j] + (j == k) * change
+            parameter.value = values[j] + (change if j == k else 0)
         value = clarabel(problem)
         return weighted([*answers(problem), value])
 
