@@ -44,7 +44,7 @@ class CommodityModel(Model):
         self._bundles, rows = np.unique(arcs[limited, 3], return_inverse=True)
         A = sp.csr_array((np.ones(len(limited)), (rows, limited)), (len(self._bundles), len(arcs)))
         D = incidence(tails, heads, len(nodes), cost.dtype)
-        self._A, self._ends, self._supply = A, (tails, heads), supply
+        self._A, self._supply = A, supply
         linking, b0 = (A, Box(-np.inf, capacity[self._bundles - 1])) if A.nnz else (None, None)
         flows = Blocks(c=shared(cost), A=linking, D=D, b=supply, domain=Box(0.0, shared(upper)))
         self.problem = Problem([flows], b0=b0)
@@ -69,7 +69,7 @@ class CommodityModel(Model):
             return ""
         y0, y = ray
         # Each commodity's share of <b, y> - sup <B'y, x>. The proof needs the positive ones only.
-        tails, heads = self._ends
+        tails, heads = np.searchsorted(self._nodes, self._arcs[:, 1:3].T)
         gains = np.maximum(y[:, tails] - y[:, heads] + y0 @ self._A, 0)
         bounded = np.where(np.isfinite(self._upper), self._upper, 0)
         shares = (self._supply * y).sum(axis=1) - (bounded * gains).sum(axis=1)
