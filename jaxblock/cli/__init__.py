@@ -33,6 +33,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Returns 0 if solved, 1 for another status, 2 for bad input and 3 for a bug."""
     args = parser().parse_args(argv)
     jax.config.update("jax_enable_x64", not args.float32)
+    # In the background, a failed allocation leaves whoever waits for its result waiting for ever.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         warnings.filterwarnings("always", cache.DAMAGED)
