@@ -12,6 +12,7 @@ from bench.isolate import Result, isolated
 
 SOLVERS = ("Layer", "arrays", "cvxpylayers", "cvxpylayers, Moreau")
 _CHECKED_LANES = 4
+_WRONG = 0.1  # an answer this far off has failed, whatever the solver's default accuracy
 
 
 def main(argv: list[str]) -> None:
@@ -80,11 +81,12 @@ def _measure(family: Family, name: str, repeats: int) -> Result:
         began = time.perf_counter()
         (_, x), gradient = jax.block_until_ready(call(costs))
         times.append(time.perf_counter() - began)
+    error = _error(family, np.asarray(x))
     return {
-        "outcome": "ok" if np.isfinite(gradient).all() else "failed",
+        "outcome": "ok" if np.isfinite(gradient).all() and error < _WRONG else "failed",
         "first": times[0],
         "seconds": min(times[1:]),
-        "error": _error(family, np.asarray(x)),
+        "error": error,
     }
 
 

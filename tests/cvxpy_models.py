@@ -68,6 +68,11 @@ def unconstrained():
     return cp.Problem(cp.Minimize(cp.sum_squares(cp.multiply([1, 2, 3], x) - parameter(3))))
 
 
+def least_squares():
+    x, F = cp.Variable(3), np.random.default_rng(0).normal(size=(5, 3))
+    return cp.Problem(cp.Minimize(cp.sum_squares(F @ x - parameter(5))), [cp.sum(x) == 1, x >= 0])
+
+
 def mixed_blocks():
     """Blocks with five different lists of cones, and a variable in the linking row alone."""
     xs, spare = [cp.Variable(2 + k % 5) for k in range(12)], cp.Variable()
@@ -77,7 +82,7 @@ def mixed_blocks():
 
 
 CONES = [quadratic, second_order, semidefinite, exponential, power]
-OTHERS = [geometric_mean, attributes, unconstrained, mixed_blocks]
+OTHERS = [geometric_mean, attributes, unconstrained, least_squares, mixed_blocks]
 MODELS = {model.__name__: model for model in CONES + OTHERS}
 
 

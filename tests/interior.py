@@ -15,6 +15,7 @@ STATUSES = {
     "PrimalInfeasible": jb.Status.PRIMAL_INFEASIBLE,
     "AlmostPrimalInfeasible": jb.Status.PRIMAL_INFEASIBLE,
     "DualInfeasible": jb.Status.DUAL_INFEASIBLE,
+    "AlmostDualInfeasible": jb.Status.DUAL_INFEASIBLE,
 }
 
 

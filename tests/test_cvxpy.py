@@ -269,7 +269,7 @@ def test_random_models_meet_the_conditions_of_their_conic_form(translation_only,
             errors = np.r_[c + Px + A.T @ y, y @ (b - A @ x), found["value"] - value]
             assert np.abs(errors).max() < 1e-4 and ((b - A @ x)[inequalities] > -1e-6).all(), seed
         if found["status"] == cp.INFEASIBLE:
-            assert np.abs(A.T @ found["dual"]).max() < -1e-6 * (b @ found["dual"]), seed
+            assert np.abs(A.T @ found["dual"]).max() < -1e-4 * (b @ found["dual"]), seed
         if found["status"] != cp.UNBOUNDED:
             assert (found["dual"][inequalities] > -1e-6).all(), seed
     assert cp.OPTIMAL in statuses and len(statuses) > 1

@@ -187,3 +187,18 @@ def test_bad_models():
             Layer(problem, parameters, variables)
     with pytest.raises(cp.error.DCPError):
         Layer(cp.Problem(cp.Maximize(cp.square(x - a))), [a], [x])
+
+
+def test_blocks_are_found_where_most_rows_link():
+    family = FAMILIES["charging"](1, cars=20)
+    problem, c, x = family.in_cvxpy()
+    assert Layer(problem, [c], [x]).describe().endswith("(20 of 1 x 24) and 24 linking rows")
+
+
+@pytest.mark.parametrize(("ridge", "size"), [(0.1, 4), (1e-9, 6)])
+def test_a_factor_is_multiplied_out_unless_that_is_ill_conditioned(ridge, size):
+    x, c, F = cp.Variable((8, 4)), cp.Parameter(4), np.random.default_rng(0).normal(size=(4, 2))
+    cost = cp.sum_squares(x @ F) + ridge * cp.sum_squares(x) + cp.sum(x @ c)
+    layer = Layer(cp.Problem(cp.Minimize(cost), [cp.sum(x, axis=1) == 1, x >= 0]), [c], [x])
+    (group,) = layer.problem(np.ones(4)).blocks
+    assert (group.count, group.size) == (8, size)

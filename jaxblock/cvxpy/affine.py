@@ -7,14 +7,14 @@ matrix `terms`. Its pattern tells which numbers are constant, zero or equal for 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-Terms = sp.csr_array
+Terms: TypeAlias = sp.csr_array
 
 
 def tidy(terms: Any) -> Terms:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -85,7 +86,7 @@ class Layer:
         self._sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
 
         (to_duals, shapes), to_variables = reductions.duals(), reductions.variables()
-        to_duals, starts = to_duals @ program.dual, np.cumsum([0, *map(np.prod, shapes)], dtype=int)
+        to_duals, starts = to_duals @ program.dual, np.cumsum([0, *map(math.prod, shapes)])
         self._duals = [
             AffineMap(to_duals[start:end], program.source_sizes, shape)
             for (start, end), shape in zip(itertools.pairwise(starts), shapes, strict=True)

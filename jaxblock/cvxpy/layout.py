@@ -9,11 +9,13 @@ import scipy.sparse as sp
 
 from jaxblock.cvxpy.affine import first_equal, placement
 from jaxblock.cvxpy.simplify import Simplified
-from jaxblock.models import find_blocks
+from jaxblock.models._decompose.detect import find_blocks, given_blocks
 from jaxblock.models._decompose.grouping import MAX_GROUPS, choose_groups, entry_hashes
 
 # Below this many variables a second group costs more in compiling than blocks save in solving.
 _SMALL = 1000
+# The fewest variables for each inequality, for all inequalities to be taken as linking rows.
+_COLUMNS_PER_LINK = 4
 
 
 class Group(NamedTuple):
@@ -45,21 +47,23 @@ def _cone_of_column(program: Simplified) -> np.ndarray:
 def _detect(program: Simplified) -> tuple[np.ndarray, np.ndarray]:
     """A block number for each row and column; -1 if it is gone, or is a linking row."""
     conic, kept_rows, kept_columns = program.conic, program.kept_rows, program.kept_columns
-    (m, n), count = conic.shape, np.count_nonzero(kept_rows)
-    A, P = placement(conic.A.rows, conic.A.cols, (m, n)), placement(*conic.P[:2], (n, n))
-    P = (P + sp.eye_array(n, format="csr"))[np.unique(conic.P.rows[conic.P.rows != conic.P.cols])]
+    (m, n), equal = conic.shape, conic.equal[kept_rows]
+    A = placement(conic.A.rows, conic.A.cols, (m, n))[kept_rows][:, kept_columns]
+    P = placement(conic.P.rows, conic.P.cols, (n, n))
     cones = placement(_cone_of_column(program), program.cone_columns, (len(conic.cones), n))
-    # Rows of P count as rows of their block, since they are as costly to factorise.
-    found = find_blocks(
-        sp.vstack([A[kept_rows], P], format="csr")[:, kept_columns],
-        np.r_[conic.equal[kept_rows], np.ones(P.shape[0], bool)],
-        sp.vstack([P, cones], format="csr")[:, kept_columns],
-    )
+    ties = sp.vstack([P + sp.eye_array(n), cones], format="csr")[:, kept_columns]
+    found = find_blocks(A, equal, ties)
+    if not found.columns.any():
+        # That search weighs rows alone. Wide blocks with few rows each are worth having too.
+        wide = given_blocks(A, np.where(equal, np.arange(len(equal)), -1), ties)
+        even = 2 * np.bincount(wide.columns + 1).max() <= A.shape[1]
+        if even and _COLUMNS_PER_LINK * np.count_nonzero(~equal) <= A.shape[1]:
+            found = wide
     rows, columns = np.full(m, -1), np.full(n, -1)
     loose = max(found.rows.max(initial=0), found.columns.max()) + 1
     columns[kept_columns] = np.where(found.columns < 0, loose, found.columns)
     # A row without entries may have been given a block without columns.
-    rows[kept_rows] = np.where(np.isin(found.rows[:count], found.columns), found.rows[:count], -1)
+    rows[kept_rows] = np.where(np.isin(found.rows, found.columns), found.rows, -1)
     return rows, columns
 
 

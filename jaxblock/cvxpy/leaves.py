@@ -85,8 +85,8 @@ class Reductions:
             values = reduction.var_forward(values)
         found = {}
         for variable in self._problem.variables():
-            numbers = values.get(variable.id, np.zeros(variable.shape))
-            numbers = numbers.toarray() if sp.issparse(numbers) else numbers
+            value: Any = values.get(variable.id, np.zeros(variable.shape))
+            numbers = value.toarray() if sp.issparse(value) else value
             found[variable.id] = _selection(numbers, program.x.size)
         return found
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from jaxblock.cvxpy.affine import (
     Entries,
@@ -22,6 +23,12 @@ from jaxblock.cvxpy.affine import (
     varies,
 )
 from jaxblock.cvxpy.conic import Conic
+
+# `sum_squares(F x)` becomes `x'F'F x` within these limits: on the products that it takes, on the
+# order of each dense block of the result, and on its condition, which float32 must bear.
+_MOST_PRODUCTS = 10_000_000
+_LARGEST_ORDER = 128
+_WORST_CONDITION = 1e4
 
 
 class Pivots(NamedTuple):
@@ -99,8 +106,8 @@ def _row_lengths(conic: Conic) -> np.ndarray:
 def _helpers(conic: Conic) -> Pivots:
     """Variables that one row decides.
 
-    Those are `t = a x + b` for a t in no other row, as from `square(a x + b)`, and `t <= b` for a
-    t without cost that eases all its other rows by growing, as from `abs(x) <= b`.
+    Those are `t = a'x + b` for a t in no other row, as from `square(a @ x + b)`, and `t <= b` for
+    a t without cost that eases all its other rows by growing, as from `abs(x) <= b`.
     """
     A, (m, n) = conic.A, conic.shape
     steady, lengths = _steady_columns(conic)[A.cols], _row_lengths(conic)
@@ -110,19 +117,44 @@ def _helpers(conic: Conic) -> Pivots:
 
     steady_row = np.bincount(A.rows, varies(A.terms), m)[A.rows] == 0
     alone = in_column(np.ones(len(A.rows))) == 1
-    defined = conic.equal[A.rows] & (lengths == 2) & alone & steady_row
+    squared = np.isin(A.cols, conic.P.cols)
+    defined = (
+        conic.equal[A.rows] & ((lengths == 2) | (squared & (lengths > 2))) & alone & steady_row
+    )
 
     positive, limited = constant_part(A.terms) > 0, np.isfinite(constant_part(conic.b))[A.rows]
-    costless = (np.diff(conic.c.indptr) == 0) & ~np.isin(np.arange(n), conic.P.cols)
+    costless = (np.diff(conic.c.indptr) == 0)[A.cols] & ~squared
     only_limit = np.where(positive, in_column(positive), in_column(~positive)) == 1
     eases = in_column((conic.equal | conic.in_cone)[A.rows]) == 0
-    pushed = (lengths == 1) & limited & costless[A.cols] & only_limit & eases & ~alone
+    pushed = (lengths == 1) & limited & costless & only_limit & eases & ~alone
 
-    # Substitution keeps P sparse and well scaled if the squared variable is the one that goes.
+    # Of a row's candidates a squared one goes, which is how CVXPY's own helpers look.
     candidates = np.flatnonzero(steady & (defined | pushed))
-    candidates = candidates[np.argsort(~np.isin(A.cols[candidates], conic.P.cols), kind="stable")]
+    candidates = candidates[np.argsort(~squared[candidates], kind="stable")]
     found = _pivots(A, candidates, A.rows, A.cols)
+    if not _keeps_cost_simple(conic, found):
+        found = _pivots(A, candidates[lengths[candidates] <= 2], A.rows, A.cols)
     return found if len(found.cols) < n else _pivots(A, candidates[:0])
+
+
+def _keeps_cost_simple(conic: Conic, pivots: Pivots) -> bool:
+    """Whether the pivots' long rows turn P into small, well-conditioned blocks."""
+    (m, n), A = conic.shape, conic.A
+    lengths, weight = np.bincount(A.rows, minlength=m)[pivots.rows], np.ones(n)
+    weight[pivots.cols] = lengths
+    if not (lengths > 2).any() or weight[conic.P.rows] @ weight[conic.P.cols] > _MOST_PRODUCTS:
+        return False
+    P = _eliminated(conic, pivots)[0].P
+    P = placement(P.rows, P.cols, (n, n), constant_part(P.terms))
+    block = connected_components(P.astype(bool), directed=False)[1]
+    touched = np.setdiff1d(A.cols[np.isin(A.rows, pivots.rows[lengths > 2])], pivots.cols)
+    if np.bincount(block)[block[touched]].max() > _LARGEST_ORDER:
+        return False
+    members = np.split(np.argsort(block), np.cumsum(np.bincount(block)))
+    spectra = (
+        np.linalg.eigvalsh(P[members[k]][:, members[k]].toarray()) for k in set(block[touched])
+    )
+    return all(values[-1] < _WORST_CONDITION * values[0] for values in spectra)
 
 
 def _eliminated(

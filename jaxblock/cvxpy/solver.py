@@ -103,14 +103,15 @@ class Solver(ConicSolver):
         with jax.enable_x64(True):
             problem, crossed = model.problem([p], np.float64)
             built = time.perf_counter()
-            stats = {settings.SETUP_TIME: built - began, settings.NUM_ITERS: 0}
+            stats: dict[str, Any] = {settings.SETUP_TIME: built - began, settings.NUM_ITERS: 0}
             result = {"stats": stats, "status": settings.INFEASIBLE}
-            stats[settings.EXTRA_STATS] = extra = {"model": model, "solution": None}
+            stats[settings.EXTRA_STATS] = {"model": model, "solution": None}
             if any(mask.any() for mask in crossed):
                 return result | {"dual": model.farkas_of_bounds(crossed)}
             start = _start(problem, cache.get("last") if warm_start else None, len(p) > 0)
             solution = jax.device_get(solve(problem, warm_start=start, verbose=verbose, **options))
-        status, extra["solution"] = Status(int(solution.status)), solution
+        status = Status(int(solution.status))
+        stats[settings.EXTRA_STATS]["solution"] = solution
         stats[settings.SOLVE_TIME] = time.perf_counter() - built
         stats[settings.NUM_ITERS] = int(solution.iterations)
         if status not in _STATUSES:
