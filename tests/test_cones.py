@@ -174,3 +174,10 @@ def test_entropy_has_right_derivatives_down_to_zero():
 def test_bad_terms_are_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_entropy_on_the_simplex_is_a_softmax():
+    scores = np.array([0.0, -3.0, -25.0])
+    blocks = jb.Blocks(c=-scores, theta=jb.Entropy(), D=np.ones((1, 3)), b=1.0)
+    x = jb.solve(jb.Problem(blocks), tol=1e-9).check().x[0][0]
+    np.testing.assert_allclose(x, np.exp(scores) / np.exp(scores).sum(), rtol=1e-6)
