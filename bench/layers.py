@@ -58,8 +58,11 @@ def _solver(family: Family, name: str) -> Callable[[Any], Any]:
     if name == "Layer":
         layer: Any = Layer(problem, [c], [x])
     else:
+        from cvxpy.reductions.solvers.conic_solvers.moreau_conif import MOREAU
         from cvxpylayers.jax import CvxpyLayer
 
+        # CVXPY would hand Moreau `x >= 0` apart from the rows, where cvxpylayers 1.2 loses it.
+        MOREAU.DIR_CONE_KINDS = frozenset()
         layer = CvxpyLayer(problem, [c], [x], solver="MOREAU" if "Moreau" in name else None)
     return lambda costs: layer(costs)[0]
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxblock._tree import as_float, assign, known, pytree, replace
 from jaxblock.prox.base import Claim, Set
+from jaxblock.prox.norms import block_claim
 from jaxblock.prox.rays import Triple, project_on_boundary
 
 
@@ -50,10 +51,7 @@ class PowerCone(_ThreeEntries):
         yield "alpha must lie strictly between 0 and 1", lambda a: (a > 0) & (a < 1), [self.alpha]
 
     def claims(self) -> Iterator[Claim]:
-        shape = jnp.shape(self.alpha)
-        if len(shape) > 1:
-            raise ValueError(f"alpha has shape {shape}, but must be a scalar or (N,)")
-        yield "alpha", shape, shape[0] if shape else None, None
+        yield block_claim("alpha", self.alpha)
 
     def in_columns(self) -> Self:
         return self

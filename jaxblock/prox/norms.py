@@ -11,6 +11,14 @@ from jaxblock.prox.base import Bounds, Claim, Function, UserTerm, clip, safe_nor
 from jaxblock.prox.checked import checked
 
 
+def block_claim(name: str, value: Any) -> Claim:
+    """The claim of a number for each block: a scalar or `(N,)`."""
+    shape = jnp.shape(value)
+    if len(shape) > 1:
+        raise ValueError(f"{name} has shape {shape}, but must be a scalar or (N,)")
+    return name, shape, shape[0] if shape else None, None
+
+
 @pytree
 class Weighted(Function):
     weight: Array
@@ -53,10 +61,7 @@ class L2Norm(Weighted):
     __init__ = Weighted.__init__
 
     def claims(self) -> Iterator[Claim]:
-        shape = jnp.shape(self.weight)
-        if len(shape) > 1:
-            raise ValueError(f"weight has shape {shape}, but must be a scalar or (N,)")
-        yield "weight", shape, shape[0] if shape else None, None
+        yield block_claim("weight", self.weight)
 
     def in_columns(self) -> Self:
         return self
