@@ -2,6 +2,7 @@
 
 import argparse
 import collections
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,19 +10,22 @@ import numpy as np
 
 import jaxblock as jb
 
-BLOCKS, SIZE, ROWS, LINKS = 3, 7, 3, 3
-FAMILIES = ("lp", "qp", "cone", "kleinrock")
+BLOCKS, ORDER, ROWS, LINKS = 4, 4, 4, 3
+SIZE = ORDER * (ORDER + 1) // 2
+FAMILIES = ("lp", "semidefinite", "qp", "cone", "kleinrock")
+METHODS = ("auto", "sgs-admm", "interior-point")
+# What is hard about a problem, besides its units.
+TWISTS = ("none", "small block", "far solution", "stale factors", "warm start")
 SOLVED, INFEASIBLE, UNBOUNDED = (
     jb.Status.SOLVED,
     jb.Status.PRIMAL_INFEASIBLE,
     jb.Status.DUAL_INFEASIBLE,
 )
-# A solved answer counts as wrong beyond this error, in the units it was drawn in.
-ALLOWED = 1e-3
+COLUMN, ROW = np.triu_indices(ORDER)
 
 
 class Draw(NamedTuple):
-    """`D x = b` and `lower <= sum A x <= upper`, with data of order 1."""
+    """`D x = b` and `lower <= sum A x <= upper`. Block i's variables are of the size `sizes[i]`."""
 
     c: np.ndarray
     Q: np.ndarray
@@ -31,7 +35,8 @@ class Draw(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     capacity: np.ndarray
-    optimum: float
+    sizes: np.ndarray
+    optimum: float | None
 
 
 def _complementary(rng: np.random.Generator, family: str) -> tuple[np.ndarray, np.ndarray]:
@@ -40,32 +45,55 @@ def _complementary(rng: np.random.Generator, family: str) -> tuple[np.ndarray, n
         v = rng.standard_normal((BLOCKS, SIZE - 1))
         height = np.linalg.norm(v, axis=1, keepdims=True)
         return np.hstack([height, v]), np.hstack([height, -v]) * rng.random((BLOCKS, 1))
-    values, used = rng.uniform(0.1, 1, (2, BLOCKS, SIZE)), rng.random((BLOCKS, SIZE)) < 0.6
+    length = ORDER if family == "semidefinite" else SIZE
+    values, used = rng.uniform(0.1, 1, (2, BLOCKS, length)), rng.random((BLOCKS, length)) < 0.6
     # A ray along one axis would leave columns of pure rounding error, and so no true ray.
     used[:, :2] = True
-    return values[0] * used, values[1] * ~used
+    pair = values * [used, ~used]
+    if family == "semidefinite":
+        U = np.linalg.qr(rng.standard_normal((BLOCKS, ORDER, ORDER)))[0]
+        pair = (U * pair[..., None, :] @ U.mT)[..., ROW, COLUMN] * np.sqrt(1 + (ROW != COLUMN))
+    return pair[0], pair[1]
 
 
-def draw(rng: np.random.Generator, family: str, truth: jb.Status) -> Draw:
+def _without(M: np.ndarray, d: np.ndarray, share: float = 1.0) -> np.ndarray:
+    """Each block's matrix, less that share of its action on the block's `d`."""
+    return M - share * (M @ d[..., None]) * (d / np.square(d).sum(axis=1, keepdims=True))[:, None]
+
+
+def draw(
+    rng: np.random.Generator, family: str, truth: jb.Status, twist: str, digits: float
+) -> Draw:
     """A problem built around an optimum, a Farkas ray or a ray of descent."""
     A, D = (rng.standard_normal((BLOCKS, m, SIZE)) for m in (LINKS, ROWS))
     A, D = A * (rng.random(A.shape) < 0.7), D * (rng.random(D.shape) < 0.7)
     root = rng.standard_normal((BLOCKS, 3, SIZE)) * (family == "qp")
     (x, z), (ray, normal) = _complementary(rng, family), _complementary(rng, family)
     y, y0 = rng.standard_normal((BLOCKS, ROWS)), np.array([rng.normal(), rng.random(), 0])
-    capacity = x + rng.uniform(0.05, 1, x.shape)
     farkas, margin = rng.standard_normal((BLOCKS, ROWS)), 10 ** rng.uniform(-2, 0)
+    sizes, extreme = np.ones((BLOCKS, 1)), 10 ** rng.uniform(2, digits)
+    if twist == "small block":
+        sizes[0] /= extreme
+    elif twist == "far solution":
+        sizes *= extreme
+        A, D = (_without(M, x, 1 - 1 / extreme) for M in (A, D))
+        z += normal + ray
+    x, capacity = sizes * x, sizes * (x + rng.uniform(0.05, 1, x.shape))
+    inside = truth == INFEASIBLE and twist == "small block"
     if truth == UNBOUNDED:
-        unit = (ray / np.square(ray).sum(axis=1, keepdims=True))[:, None, :]
-        A, D, root = (M - (M @ ray[..., None]) * unit for M in (A, D, root))
-    if truth == INFEASIBLE and family != "kleinrock":
+        A, D, root = (_without(M, ray) for M in (A, D, root))
+    elif inside:
+        D[0, 1] = D[0, 0]
+    elif truth == INFEASIBLE and family != "kleinrock":
         A[:, 0] = -normal - np.einsum("imn,im->in", D, farkas)
 
     Q, b, rows = root.mT @ root, np.einsum("imn,in->im", D, x), np.einsum("imn,in->m", A, x)
     delay = capacity / (capacity - x) ** 2 * (family == "kleinrock")
     Qx = np.einsum("imn,in->im", Q, x)
     c = np.einsum("imn,m->in", A, y0) + np.einsum("imn,im->in", D, y) + z - Qx - delay
-    if truth == INFEASIBLE and family == "kleinrock":
+    if inside:
+        b[0, 1] += sizes[0, 0]
+    elif truth == INFEASIBLE and family == "kleinrock":
         rows[0] = (np.maximum(A[:, 0], 0) * capacity).sum() + margin
     elif truth == INFEASIBLE:
         rows[0] = margin - (b * farkas).sum()
@@ -73,18 +101,24 @@ def draw(rng: np.random.Generator, family: str, truth: jb.Status) -> Draw:
         c -= ((c * ray).sum() + margin) * ray / np.square(ray).sum()
     optimum = (x * (c + Qx / 2) + delay * x * (capacity - x) / capacity).sum()
     lower, upper = rows - [0, 0, 1], rows + np.array([0, np.inf, 1])
-    return Draw(c, Q, A, D, b, lower, upper, capacity, optimum)
+    known = None if twist == "far solution" else optimum
+    return Draw(c, Q, A, D, b, lower, upper, capacity, sizes, known)
 
 
-def in_units(rng: np.random.Generator, data: Draw, family: str) -> tuple[Any, np.ndarray, float]:
-    """The problem with each row and column, and the cost, scaled by 1e-6 to 1e6."""
+def in_units(
+    rng: np.random.Generator, data: Draw, family: str, dtype: Any, digits: float
+) -> tuple[jb.Problem, np.ndarray, float]:
+    """The problem with each row and column, and the cost, scaled by up to `digits` either way."""
 
     def scales(*shape: int) -> np.ndarray:
-        return 10 ** rng.uniform(-6, 6, shape)
+        return 10 ** rng.uniform(-digits, digits, shape)
 
     unit = scales(BLOCKS, 1 if family == "cone" else SIZE) * np.ones(SIZE)
+    if family == "semidefinite":
+        unit = np.sqrt(unit[:, ROW] * unit[:, COLUMN])
     rows, links = scales(BLOCKS, ROWS), scales(LINKS)
     cost = 1.0 if family == "kleinrock" else float(scales())
+    domains = {"cone": jb.SecondOrderCone(), "semidefinite": jb.PSDCone()}
     group = jb.Blocks(
         c=cost * data.c * unit,
         Q=cost * unit[:, :, None] * data.Q * unit[:, None, :] if family == "qp" else None,
@@ -92,49 +126,68 @@ def in_units(rng: np.random.Generator, data: Draw, family: str) -> tuple[Any, np
         D=rows[:, :, None] * data.D * unit[:, None, :],
         b=rows * data.b,
         theta=jb.Kleinrock(data.capacity / unit) if family == "kleinrock" else None,
-        domain=jb.SecondOrderCone() if family == "cone" else jb.NonNegative(),
+        domain=domains.get(family, jb.NonNegative()),
     )
-    return jb.Problem(group, jb.Box(links * data.lower, links * data.upper)), unit, cost
+    problem = jb.Problem(group, jb.Box(links * data.lower, links * data.upper))
+    return jax.tree.map(lambda a: jax.device_put(np.asarray(a, dtype)), problem), unit, cost
 
 
-def trial(family: str, seed: int, max_iter: int) -> tuple[jb.Status, str]:
-    """The true status of a problem, and whether the answer was "right", "limit" or "wrong"."""
-    rng = np.random.default_rng([seed, FAMILIES.index(family)])
-    truth = (SOLVED, INFEASIBLE, UNBOUNDED)[seed % (2 if family == "kleinrock" else 3)]
-    data = draw(rng, family, truth)
-    problem, unit, cost = in_units(rng, data, family)
-    solution = jb.solve(problem, max_iter=max_iter)
+def trial(family: str, dtype: Any, method: str, seed: int, max_iter: int) -> tuple[str, str]:
+    """A problem's twist, and whether the answer was "right", "wrong" or at a "limit"."""
+    rng, single = np.random.default_rng([seed, FAMILIES.index(family)]), dtype == np.float32
+    twist, outcomes = TWISTS[seed % len(TWISTS)], (SOLVED, INFEASIBLE, UNBOUNDED)
+
+    def drawn(truth: jb.Status, twist: str) -> tuple[Draw, jb.Problem, np.ndarray, float]:
+        data = draw(rng, family, truth, twist, 5 if single else 9)
+        return data, *in_units(rng, data, family, dtype, 2 if single else 6)
+
+    outcomes = outcomes[: 2 if family == "kleinrock" else 3]
+    truth = SOLVED if twist == "far solution" else outcomes[seed // len(TWISTS) % len(outcomes)]
+    (data, problem, unit, cost), other = drawn(truth, twist), drawn(rng.choice(outcomes), "none")[1]
+    options: dict[str, Any] = {"method": method, "max_iter": max_iter}
+    if twist == "stale factors":
+        options["factors"] = jb.factorize(other)
+    elif twist == "warm start":
+        options["warm_start"] = jb.solve(other, **options)
+    solution = jb.solve(problem, **options)
     status = jb.Status(int(solution.status))
-    if status in (jb.Status.ITERATION_LIMIT, jb.Status.STALLED):
-        return truth, "limit"
+    if status not in (SOLVED, INFEASIBLE, UNBOUNDED):
+        return twist, "limit"
     if status != truth or truth != SOLVED:
-        return truth, "right" if status == truth else "wrong"
-    x = np.asarray(solution.x[0]) * unit
+        return twist, "right" if status == truth else "wrong"
+    x = np.asarray(solution.x[0], float) * unit
     rows = np.einsum("imn,in->m", data.A, x)
     errors = [
-        np.abs(np.einsum("imn,in->im", data.D, x) - data.b).max(),
-        np.abs(rows - np.clip(rows, data.lower, data.upper)).max(),
-        abs(float(solution.objective) / cost - data.optimum) / (1 + abs(data.optimum)),
+        np.abs((np.einsum("imn,in->im", data.D, x) - data.b) / data.sizes).max(),
+        np.abs(rows - np.clip(rows, data.lower, data.upper)).max() / data.sizes.max(),
     ]
-    return truth, "right" if max(errors) <= ALLOWED else "wrong"
+    if data.optimum is not None:
+        errors.append(
+            abs(float(solution.objective) / cost - data.optimum) / (1 + abs(data.optimum))
+        )
+    # A row is promised to 100 times the tolerance, beside its right side.
+    return twist, "right" if max(errors) <= (1e-2 if single else 1e-3) else "wrong"
 
 
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="python -m bench statuses", description=__doc__)
-    parser.add_argument("--count", type=int, default=2400, help="problems in all")
-    parser.add_argument("--max-iter", type=int, default=20_000)
+    parser.add_argument("--count", type=int, default=180, help="of each family, precision, method")
+    parser.add_argument("--max-iter", type=int, default=5000)
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=FAMILIES)
     options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
-    print("| Family | Truth | Right | Limit | Wrong |\n|---|---|--:|--:|--:|")
+    tally: collections.Counter[tuple[str, ...]] = collections.Counter()
     wrong = []
-    for family in FAMILIES:
-        results = [
-            trial(family, k, options.max_iter) for k in range(options.count // len(FAMILIES))
-        ]
-        wrong += [(family, k) for k, (_, outcome) in enumerate(results) if outcome == "wrong"]
-        tally = collections.Counter(results)
-        for truth in sorted({truth for truth, _ in results}):
-            counts = " | ".join(str(tally[truth, name]) for name in ("right", "limit", "wrong"))
-            print(f"| {family} | {truth.name.lower()} | {counts} |", flush=True)
+    for family, dtype in itertools.product(options.families, (np.float64, np.float32)):
+        for k, seed in itertools.product(range(len(METHODS)), range(options.count)):
+            seed += k * options.count
+            twist, outcome = trial(family, dtype, METHODS[k], seed, options.max_iter)
+            kinds = "all", family, dtype.__name__, METHODS[k], f"twist: {twist}"
+            tally.update((kind, outcome) for kind in kinds)
+            wrong += [(family, dtype.__name__, METHODS[k], seed)] * (outcome == "wrong")
+        jax.clear_caches()
+    print("| Problems | Right | Limit | Wrong |\n|---|--:|--:|--:|")
+    for kind in sorted({kind for kind, _ in tally}):
+        print(f"| {kind} |", *(f"{tally[kind, name]} |" for name in ("right", "limit", "wrong")))
     if wrong:
-        raise SystemExit(f"wrong, as (family, seed): {wrong}")
+        raise SystemExit(f"wrong: {wrong}")

@@ -7,8 +7,20 @@ from jaxblock import _moved
 from jaxblock.api.batch import solve_batch
 from jaxblock.api.sharding import shard
 from jaxblock.api.solve import factorize, residuals, solve
+from jaxblock.api.vjp import vjp
+from jaxblock.derivative import Derivative, DerivativeStatus
 from jaxblock.linalg import Diagonal, SparseStack, consensus
-from jaxblock.methods import ALM, ALMIAPG, DQA, SGSADMM, SPALM, ClassicSGSADMM, DQAMod
+from jaxblock.methods import (
+    ALM,
+    ALMIAPG,
+    DQA,
+    SGSADMM,
+    SPALM,
+    Auto,
+    ClassicSGSADMM,
+    DQAMod,
+    InteriorPoint,
+)
 from jaxblock.problem import Blocks, Problem
 from jaxblock.prox import (
     BPR,
@@ -59,13 +71,17 @@ __all__ = [
     "L1",
     "SGSADMM",
     "SPALM",
+    "Auto",
     "Blocks",
     "Box",
     "ClassicSGSADMM",
     "DQAMod",
+    "Derivative",
+    "DerivativeStatus",
     "Diagonal",
     "Entropy",
     "ExponentialCone",
+    "InteriorPoint",
     "Kleinrock",
     "L2Norm",
     "NonNegative",
@@ -91,4 +107,5 @@ __all__ = [
     "solve",
     "solve_batch",
     "stack",
+    "vjp",
 ]

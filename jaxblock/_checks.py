@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import scipy.sparse
 
 from jaxblock._tree import known
 from jaxblock.linalg.consensus import Tie
-from jaxblock.linalg.factor.quadratic import rounding
+from jaxblock.linalg.convexity import ROUNDING, allowance
 from jaxblock.linalg.matrices import Diagonal, SparseStack, extent, to_scipy
 from jaxblock.prox.base import Claim, Term, entry_claim
 
@@ -149,14 +148,14 @@ def check_convex(Q: Any, shape: Shape, index: int) -> None:
 
 
 def _fault(Q: Any, values: Any, shape: Shape) -> str | None:
-    indefinite, size, tolerance = "positive semidefinite", shape.size, rounding(values.dtype)
+    indefinite, size = "positive semidefinite", shape.size
     if isinstance(Q, Diagonal) or values.ndim == 0:
         return indefinite if (values < 0).any() else None
     count = extent(Q, "Q").count or 1
     cheap = count * size**3 <= _EAGER_FLOPS
     if isinstance(Q, SparseStack):
         if not cheap or count > 100:
-            return _sparse_fault(to_scipy(Q, 0, (size, size)), tolerance)
+            return _sparse_fault(to_scipy(Q, 0, (size, size)))
         values = np.array([to_scipy(Q, i, (size, size)).toarray() for i in range(count)])
     diagonal = np.diagonal(values, axis1=-2, axis2=-1).astype(float)
     if (diagonal < 0).any():
@@ -164,17 +163,17 @@ def _fault(Q: Any, values: Any, shape: Shape) -> str | None:
     values, diagonal = (values, diagonal) if cheap or count == 1 else (values[0], diagonal[0])
     unit = np.where(diagonal > 0, diagonal, 1) ** -0.5
     scaled = unit[..., :, None] * values * unit[..., None, :]
-    if np.abs(scaled - scaled.mT).max() > tolerance:
+    if np.abs(scaled - scaled.mT).max() > ROUNDING:
         return "symmetric"
     try:
         if size**3 <= _EAGER_FLOPS:
-            np.linalg.cholesky(scaled + tolerance * size * np.eye(size))
+            np.linalg.cholesky(scaled + allowance(size) * np.eye(size))
     except np.linalg.LinAlgError:
         return indefinite
     return None
 
 
-def _sparse_fault(Q: scipy.sparse.csr_array, tolerance: float) -> str | None:
+def _sparse_fault(Q: Any) -> str | None:
     if (Q.diagonal() < 0).any():
         return "positive semidefinite"
-    return "symmetric" if abs(Q - Q.T).max() > tolerance * abs(Q).max() else None
+    return "symmetric" if abs(Q - Q.T).max() > ROUNDING * abs(Q).max() else None

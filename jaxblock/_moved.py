@@ -11,7 +11,7 @@ _MOVED = {
     "solve": "api.solve",
     "methods.alm": "methods.primal.alm",
     "methods.classic": "methods.sgs.classic",
-    "methods.metric": "core.sweep",
+    "methods.metric": "solution",
     "methods.sgs_admm": "methods.sgs.method",
 }
 # These need SciPy, so each is imported only when one of its names is asked for.

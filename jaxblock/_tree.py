@@ -63,6 +63,8 @@ def replace(self: T, **fields: Any) -> T:
 
 def as_float(value: Any, name: str) -> Array:
     """A JAX array of floats. Python scalars and integers stay weakly typed."""
+    if type(value) is np.ndarray and value.dtype in (np.float32, np.float64):
+        return jax.device_put(value.copy())  # `jnp.array` would compile a program for each shape
     try:
         array = value if isinstance(value, Array) else jnp.array(value)
     except (TypeError, ValueError, OverflowError) as error:

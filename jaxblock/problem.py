@@ -33,9 +33,9 @@ class Blocks:
     """
 
     c: Array | None
-    Q: Matrix | None
-    A: Matrix | None
-    D: Matrix | None
+    Q: "Matrix | None"
+    A: "Matrix | None"
+    D: "Matrix | None"
     b: Array | Box | None
     theta: Function | None
     domain: Set | None

@@ -94,6 +94,30 @@ class Start(NamedTuple):
     s: Any = None
 
 
+class Phases(NamedTuple):
+    """The steps that each phase took, and whether the point returned is the polish's.
+
+    `first_order` and `interior_point` add up to `Solution.iterations`.
+    """
+
+    first_order: Array
+    interior_point: Array
+    polish: Array
+    polished: Array
+
+
+class StepSizes(NamedTuple):
+    """The penalty that a solve has learned: `sigma * relative[group] * weights` for each variable.
+
+    An entry of `relative` is `(1, 1)`, `(1, N)`, or `(n, N)` if nothing ties the group's entries.
+    `shifts` is in stored solutions of format 1 only, and is not used.
+    """
+
+    sigma: Array
+    relative: tuple[Array, ...]
+    shifts: tuple[Array, ...] = ()
+
+
 @pytree
 class Solution:
     """A primal and dual point in the caller's units, with `c + Qx - A'y0 - D'y - s - z = 0`.
@@ -106,6 +130,7 @@ class Solution:
         objective, iterations, residuals, status: at the returned point.
         certificate: the proof of infeasibility or unboundedness.
         history: None unless the solve was asked for one.
+        phases: what each phase did. None in a solution that an earlier release stored.
     """
 
     x: tuple[Array, ...]
@@ -120,7 +145,8 @@ class Solution:
     status: Array
     certificate: Certificate
     history: History | None
-    _steps: Any  # the step sizes that the method settled on, for a warm start
+    _steps: StepSizes | None  # for a warm start
+    phases: Phases | None = None
 
     def explain(self) -> str:
         """The status in words, with advice; for a batch, one line per status that occurs."""

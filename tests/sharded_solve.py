@@ -38,7 +38,7 @@ def build(c, b=x @ D.T):
 
 
 def loss(problem):
-    solution = jb.solve(problem, tol=1e-9)
+    solution = jb.solve(problem, tol=1e-9, method="sgs-admm")
     return jnp.square(solution.x[1]).sum(), solution
 
 
@@ -64,7 +64,7 @@ report = {
 if not sys.argv[1:]:
     lanes = NamedSharding(Mesh(np.array(jax.devices()), ("lanes",)), PartitionSpec("lanes"))
     costs = jax.device_put(c * np.arange(1.0, 5)[:, None, None], lanes)
-    batch = jax.jit(jax.vmap(lambda c: jb.solve(build(c), tol=1e-9)))(costs)
+    batch = jax.jit(jax.vmap(lambda c: jb.solve(build(c), tol=1e-9, method="sgs-admm")))(costs)
     report |= {"lanes": batch.x[1].addressable_shards[0].data.shape[0]}
     report |= {"halves": jb.shard(build(c), jax.devices()[:2]).blocks[1].c.sharding.num_devices}
     report |= {"first_lane": float(batch.objective[0])}

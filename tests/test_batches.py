@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from small_problems import pair, solved
 
 import jaxblock as jb
+from jaxblock._tree import replace
 
 BASE = jb.models.random_qp(6, 12, 4)
 COSTS = BASE.blocks[1].c + np.random.default_rng(0).random((5, 4, 12))
@@ -21,12 +22,13 @@ def build(c, Q=BASE.blocks[1].Q):
 
 
 def test_each_lane_is_a_single_solve():
-    singles = [solved(build(c)) for c in COSTS]
+    method = jb.SGSADMM(refit=False)
+    singles = [solved(build(c), method=method) for c in COSTS]
     steps = [s.iterations for s in singles]
     assert len(set(map(int, steps))) > 1
     for batch in (
-        jax.vmap(lambda c: jb.solve(build(c)))(COSTS),
-        jb.solve_batch(build, COSTS, chunk_size=2),
+        jax.vmap(lambda c: jb.solve(build(c), method=method))(COSTS),
+        jb.solve_batch(build, COSTS, chunk_size=2, method=method),
     ):
         assert_array_equal(batch.iterations, steps)
         assert_allclose(batch.x[1], [s.x[1] for s in singles], atol=1e-9)
@@ -34,14 +36,16 @@ def test_each_lane_is_a_single_solve():
 
 
 def test_shared_matrices_are_factorised_once():
-    text = jax.jit(jax.vmap(lambda c: jb.solve(build(c)))).lower(COSTS).as_text()
+    text = jax.jit(jax.vmap(lambda c: jb.solve(build(c), method="sgs-admm"))).lower(COSTS).as_text()
     factorised = re.findall(r"potrf.*-> \(tensor<([\dx]+)xf64", text)
     assert set(factorised) == {"1x6x6", "4x6x6"}
 
 
 def test_chunks_with_matrices_of_their_own_are_differentiable():
     def loss(scales):
-        batch = jb.solve_batch(lambda a: pair(A=a * jnp.array([[1.0, 0]])), scales, chunk_size=2)
+        batch = jb.solve_batch(
+            lambda a: pair(A=a * jnp.array([[1.0, 0]])), scales, chunk_size=2, method="sgs-admm"
+        )
         return batch.x[0][:, 0, 0].sum()
 
     scales = jnp.array([1.0, 2.0, 0.5])
@@ -49,21 +53,23 @@ def test_chunks_with_matrices_of_their_own_are_differentiable():
 
 
 def test_chunks_pass_every_option_on(monkeypatch):
-    method = jb.SPALM()
+    method, wanted = jb.SPALM(), "zero"
+    derivative = jb.Derivative(on_failure=wanted)
 
     def echo(problem, **options):
         assert options.pop("method") is method
+        assert options.pop("derivative").on_failure == wanted
         return options
 
     monkeypatch.setattr("jaxblock.api.batch.solve", echo)
     monkeypatch.setattr("jaxblock.api.batch.factorize", lambda _, method: method.tau)
     betas = np.array([0.2, 0.4, 0.6])
     options = {"method": method, "tol": 1e-3, "max_iter": 2**31, "warm_start": jb.Start(y0=betas)}
-    seen = jb.solve_batch(pair, betas, smoothing=0.5, **options)
+    seen = jb.solve_batch(pair, betas, smoothing=0.5, derivative=derivative, **options)
     assert_array_equal(seen.pop("warm_start").y0, betas)
     first = {name: values[0] for name, values in seen.items()}
     assert first == {"tol": 1e-3, "max_iter": 2**30, "smoothing": 0.5, "factors": method.tau}
-    assert jb.solve_batch(pair, betas, method=method)["smoothing"] is None
+    assert jb.solve_batch(pair, betas, method=method, derivative=derivative)["smoothing"] is None
 
 
 @pytest.mark.parametrize(
@@ -83,7 +89,11 @@ def test_chunks_refuse_bad_options(options, message):
 
 def test_factors_are_reused_and_a_warm_start_saves_steps():
     factors = jb.factorize(BASE)
-    text = jax.jit(jb.solve).lower(build(COSTS[0]), factors=factors).as_text()
+    text = (
+        jax.jit(lambda p, f: jb.solve(p, factors=f, method="sgs-admm"))
+        .lower(BASE, factors)
+        .as_text()
+    )
     assert "potrf" not in text
     before = solved(build(COSTS[0]))
     nearby = build(COSTS[0] * (1 + 1e-3 * COSTS[1]))
@@ -100,13 +110,53 @@ def test_factors_belong_to_their_linear_solver():
         jb.solve(BASE, factors=factors)
 
 
-def test_refits_shorten_a_long_solve():
-    rng = np.random.default_rng(0)
-    # Sparse rows whose terms span many orders, which no scaling of the matrix can foresee.
-    D = rng.standard_normal((60, 150)) * (rng.random((60, 150)) < 0.05)
-    x, c = 10 ** rng.uniform(-4, 1, (2, 150))
-    problem = jb.Problem(jb.Blocks(c=c, D=D, b=D @ x, domain=jb.NonNegative()))
-    adaptive = solved(problem, tol=1e-8)
-    fixed = solved(problem, tol=1e-8, method=jb.SGSADMM(refit=False, check_every=25))
-    assert adaptive.iterations < fixed.iterations and fixed.iterations % 25 == 0
-    assert_allclose(adaptive.objective, fixed.objective, rtol=1e-7)
+def test_refits_shorten_long_solves():
+    ratios = []
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        # Sparse rows whose terms span many orders, which no scaling of the matrix can foresee.
+        D = rng.standard_normal((60, 150)) * (rng.random((60, 150)) < 0.05)
+        x, c = 10 ** rng.uniform(-4, 1, (2, 150))
+        problem = jb.Problem(jb.Blocks(c=c, D=D, b=D @ x, domain=jb.NonNegative()))
+        adaptive, fixed = (
+            jb.solve(problem, tol=1e-7, max_iter=20_000, method=jb.SGSADMM(refit=refit))
+            for refit in (True, False)
+        )
+        assert adaptive.status == jb.Status.SOLVED
+        ratios.append(fixed.iterations / adaptive.iterations)
+    assert np.median(ratios) > 1.5
+
+
+def test_tests_come_every_so_many_steps():
+    assert solved(pair(), method=jb.SGSADMM(check_every=7), tol=1e-9).iterations % 7 == 0
+
+
+def test_chunks_take_no_lanes_ranges_for_all():
+    def widened(width):
+        return pair(jb.Box(0.8 - width[None], 0.8 + width[None]), c=jnp.array([[1.0, -1], [0, 2]]))
+
+    widths, method = jnp.linspace(0, 1, 4), jb.SGSADMM(refit=False)
+    steps = jb.solve_batch(widened, widths, method=method).check().iterations
+    assert_array_equal(
+        steps[1:], [solved(widened(w), method=method).iterations for w in widths[1:]]
+    )
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_no_warm_start_is_much_worse_than_none(dtype):
+    def solve(beta, start=None, cost=1.0):
+        problem = jax.tree.map(lambda a: a.astype(dtype), pair(beta, Q=jnp.array(cost)))
+        return jb.solve(problem, warm_start=start, method="sgs-admm", max_iter=2000)
+
+    cold, near = solve(0.8), solve(0.79)
+    wild = near._steps._replace(sigma=near._steps.sigma * 1e12)
+    starts = [
+        jax.tree.map(jnp.zeros_like, cold),
+        *(solve(beta, near) for beta in (3.0, 1e3, 1e6)),
+        replace(solve(1e6, near), status=np.int32(jb.Status.ITERATION_LIMIT)),
+        *(solve(0.8, cost=cost) for cost in (1e-8, 1e8)),
+        replace(near, _steps=wild),
+    ]
+    for start in starts:
+        warm = solve(0.8, start)
+        assert warm.status == jb.Status.SOLVED and warm.iterations <= 2 * cold.iterations + 20

@@ -18,6 +18,7 @@ from network_samples import FLOW, TNTP, edited, write
 import jaxblock as jb
 from jaxblock import cli, plot
 from jaxblock.cli import cache, files, report
+from jaxblock.cli.programs import Programs
 from jaxblock.models import random_grid, random_qp
 from jaxblock.solution import Residuals
 
@@ -167,9 +168,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 
 def test_an_unusable_cache_folder_is_not_fatal(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(write(tmp_path, {"file": "x"})))
-    before = jax.config.jax_compilation_cache_dir
-    cache.keep_compiled_programs()
-    assert jax.config.jax_compilation_cache_dir == before
+    assert cache.folder_for_programs() is None
 
 
 @pytest.fixture
@@ -186,10 +185,10 @@ def cache_home(tmp_path, monkeypatch):
 @pytest.mark.skipif(sys.platform == "win32", reason="permissions are not mode bits")
 @pytest.mark.parametrize("exposure", ["everyone", "group", "owner", "parent", "given"])
 def test_a_cache_that_others_can_write_to_is_not_used(cache_home, monkeypatch, exposure):
-    folder = cache.keep_compiled_programs()
-    assert str(folder) == jax.config.jax_compilation_cache_dir == str(cache_home / "jaxblock")
-    if exposure != "given":
-        jax.config.update("jax_compilation_cache_dir", None)
+    folder = cache.folder_for_programs()
+    assert folder == cache_home / "jaxblock"
+    if exposure == "given":
+        jax.config.update("jax_compilation_cache_dir", str(folder))
     if exposure == "owner":
         monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
     else:
@@ -197,31 +196,26 @@ def test_a_cache_that_others_can_write_to_is_not_used(cache_home, monkeypatch, e
             0o770 if exposure == "group" else 0o707
         )
     with pytest.warns(UserWarning, match="other users can write"):
-        assert cache.keep_compiled_programs() is None
+        assert cache.folder_for_programs() is None
     assert jax.config.jax_compilation_cache_dir is None
 
 
 def test_a_damaged_cache_entry_is_replaced(tmp_path):
-    script = """
-import pathlib, sys, jax
-from jaxblock import cli
+    built = []
 
-def twice(args):
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    jax.jit(jax.numpy.sin)(1.0)
-    (entry,) = pathlib.Path(jax.config.jax_compilation_cache_dir).glob("*-cache")
-    entry.write_bytes(b"damaged")
-    jax.clear_caches()
-    jax.jit(jax.numpy.sin)(1.0)
-    return len(entry.read_bytes()) < 100
+    def sine():
+        def build():
+            built.append(1)
+            return jax.jit(jax.numpy.sin).lower(1.0).compile()
 
-cli._solve = twice
-sys.exit(cli.main(["demo"]))
-"""
-    env = {name: value for name, value in os.environ.items() if "COMPILATION_CACHE" not in name}
-    env["XDG_CACHE_HOME"] = str(tmp_path)
-    child = subprocess.run([sys.executable, "-c", script], env=env, capture_output=True, text=True)
-    assert child.returncode == 0 and "warning" not in child.stderr, child.stderr
+        return Programs(tmp_path).program("sine", (), (1.0,), build)(1.0)
+
+    assert sine() == sine() == pytest.approx(0.8414709848) and len(built) == 1
+    (entry,) = tmp_path.iterdir()
+    for damaged in (b"", entry.read_bytes()[:-9], entry.read_bytes()[:-1] + b"?"):
+        entry.write_bytes(damaged)
+        assert sine() == sine() == pytest.approx(0.8414709848)
+    assert len(built) == 4
 
 
 @pytest.mark.parametrize(
@@ -276,16 +270,22 @@ def test_ctrl_c_reports_the_best_point(command, tmp_path, monkeypatch):
 
 def test_demo_solves_plots_and_caches_its_programs(tmp_path):
     env = {name: value for name, value in os.environ.items() if "COMPILATION_CACHE" not in name}
-    child = subprocess.run(
-        [sys.executable, "-m", "jaxblock", "demo", "--seed", "1", "--plot", tmp_path / "demo.svg"],
-        env=env | {"XDG_CACHE_HOME": str(tmp_path)},
-        capture_output=True,
-        text=True,
-    )
-    assert child.returncode == 0 and "status      solved" in child.stdout, child.stderr
+
+    def demo(*start):
+        words = ["demo", "--seed", "1", "--plot", tmp_path / "demo.svg"]
+        child = subprocess.run(
+            [sys.executable, *start, *words],
+            env=env | {"XDG_CACHE_HOME": str(tmp_path)},
+            capture_output=True,
+            text=True,
+        )
+        assert child.returncode == 0 and "status      solved" in child.stdout, child.stderr
+
+    demo("-m", "jaxblock")
     picture = (tmp_path / "demo.svg").read_text(encoding="utf-8")
     assert all(title in picture for title in ("Convergence", "Structure", "Link loads"))
-    assert any((tmp_path / "jaxblock").iterdir())
+    no_tracing = "import sys, jaxblock.cli as c; c.METHODS['sgs-admm'].__class__.advance = None"
+    demo("-c", f"{no_tracing}; sys.exit(c.main())")
 
 
 def test_structure_shows_linking_rows_above_a_staircase():

@@ -34,19 +34,18 @@ CASES = [
 def test_every_number_in_the_problem(case):
     problem, rng = random_problem(*case), np.random.default_rng(1)
 
-    @jax.jit
-    def results(problem, weights):
+    def results(problem, weights, slope=False):
         def measure(problem):
             s = jb.solve(problem, tol=1e-12)
             fields = (s.x[0], s.y[0], s.y0, s.z[0] + s.s[0], s.objective)
             mixed = [(jnp.cos(jnp.arange(a.size)) * a.ravel()).sum() for a in fields]
             return weights @ jnp.array(mixed), s.status
 
-        return jax.value_and_grad(measure, has_aux=True)(problem)
+        return (jax.value_and_grad(measure, has_aux=True) if slope else measure)(problem)
 
     leaves, structure = jax.tree.flatten_with_path(problem)
     for weights in (np.array([1.0, 0.3, 0.2, 0.1, 0]), np.array([0.0, 0, 0, 0, 1])):
-        (_, status), gradient = results(problem, weights)
+        (_, status), gradient = results(problem, weights, True)
         assert status == jb.Status.SOLVED
         for k, (path, leaf) in enumerate(leaves):
             # Scaling all of Q, or its rows and columns alike, keeps it semidefinite.
@@ -58,7 +57,7 @@ def test_every_number_in_the_problem(case):
             def at(h, k=k, leaf=leaf, direction=direction, weights=weights):
                 moved = [a for _, a in leaves]
                 moved[k] = leaf + (h * direction if leaf.ndim else h * float(direction))
-                return results(structure.unflatten(moved), weights)[0][0]
+                return results(structure.unflatten(moved), weights)[0]
 
             found = (jax.tree.leaves(gradient)[k] * direction).sum()
             expected = (at(1e-6) - at(-1e-6)) / 2e-6
@@ -66,7 +65,7 @@ def test_every_number_in_the_problem(case):
 
 
 def x_of(beta):
-    return jb.solve(pair(beta), tol=1e-9).x[0][0]
+    return jb.solve(pair(beta), tol=1e-9, method="sgs-admm").x[0][0]
 
 
 def test_forward_and_reverse_jacobians_under_vmap():
@@ -78,7 +77,7 @@ def test_forward_and_reverse_jacobians_under_vmap():
 def test_gradient_through_a_scan_of_warm_started_solves():
     def rollout(beta):
         def step(carry, _):
-            solution = jb.solve(pair(carry[0]), warm_start=carry[1], tol=1e-9)
+            solution = jb.solve(pair(carry[0]), warm_start=carry[1], tol=1e-9, method="sgs-admm")
             return (solution.x[0][0, 0], solution), None
 
         start = jax.tree.map(jnp.zeros_like, jax.eval_shape(jb.solve, pair()))
@@ -89,7 +88,9 @@ def test_gradient_through_a_scan_of_warm_started_solves():
 
 def test_second_derivatives():
     def outputs(v):
-        solution = jb.solve(pair(v[0], Q=v[1], c=jnp.array([[0.1, 0], [0, 0]])), tol=1e-10)
+        solution = jb.solve(
+            pair(v[0], Q=v[1], c=jnp.array([[0.1, 0], [0, 0]])), tol=1e-10, method="sgs-admm"
+        )
         return jnp.array([solution.objective, solution.x[0][0, 0]])
 
     def by_hand(v):
@@ -113,7 +114,9 @@ def test_the_objectives_gradient_needs_no_linear_solve():
 
 def test_failed_lanes_have_no_derivative_and_spoil_no_other():
     def loss(shared, A, beta):
-        lanes = jax.vmap(lambda A, beta: jb.solve(pair(beta, A=A, c=shared)))(A, beta)
+        lanes = jax.vmap(lambda A, beta: jb.solve(pair(beta, A=A, c=shared), method="sgs-admm"))(
+            A, beta
+        )
         return lanes.x[0][:, 0, 0].sum(), lanes.status
 
     A = jnp.array([[[1.0, 0]], [[np.nan, 0]], [[1, 0]]])

@@ -50,10 +50,11 @@ def test_examples_run(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
     namespace = {"__name__": "__main__"}
     try:
+        jax.config.update("jax_enable_x64", False)  # as a reader has it
         for example in examples(page):
             exec(compile(example, str(page), "exec"), namespace)
     finally:
-        jax.config.update("jax_enable_x64", True)  # a page may have turned it off
+        jax.config.update("jax_enable_x64", True)
 
 
 @pytest.mark.parametrize("page", PAGES + NOTEBOOKS, ids=name)

@@ -38,7 +38,7 @@ def first_entry(problem):
     return solution.x[0][0, 0], solution
 
 
-slopes = jax.jit(jax.grad(first_entry, has_aux=True))
+slopes = jax.grad(first_entry, has_aux=True)
 
 
 @pytest.mark.parametrize("upper", [(np.inf, 5.0), (np.inf, 1e20), (1e12, 1e15)])
@@ -146,12 +146,19 @@ def test_a_column_too_many():
         pair(D=np.ones((1, 3)))
 
 
-def test_nearly_dependent_rows_in_float32():
-    D, b = np.float32([[1, 1, 0], [1, 1.0001, 0]]), np.float32([2, 2.0001])
-    solution = jb.solve(jb.Problem(jb.Blocks(Q=1.0, D=D, b=b)))
-    assert solution.x[0].dtype == np.float32
-    assert solution.status == Status.SOLVED
-    assert_allclose(D @ solution.x[0][0], b, rtol=1e-4)
+@pytest.mark.parametrize("method", ["auto", "sgs-admm"])
+@pytest.mark.parametrize("second", [2.0001, 2.003])
+def test_nearly_dependent_rows_in_float32(method, second):
+    """The first row alone gives (1, 1, 0), which misses a second side of 2.003 by 14 tolerances."""
+    D, b = np.float32([[1, 1, 0], [1, 1.0001, 0]]), np.float32([2, second])
+    solution = jb.solve(jb.Problem(jb.Blocks(Q=1.0, D=D, b=b)), method=method, max_iter=4000)
+    x = np.asarray(solution.x[0][0])
+    assert x.dtype == np.float32 and np.isfinite(x).all()
+    if solution.status == Status.SOLVED or second == 2.0001:
+        assert solution.status == Status.SOLVED
+        assert (abs(D.astype(float) @ x - b) <= 1e-4 * np.maximum(b, 0.1 * abs(D) @ abs(x))).all()
+    else:
+        assert solution.status in (Status.ITERATION_LIMIT, Status.STALLED)
 
 
 def test_reading_matrices_in_float32_changes_no_answer(monkeypatch):
@@ -175,7 +182,8 @@ def test_integers_lists_and_mixed_precision():
 
 def test_new_data_and_equal_options_are_not_traced_again(monkeypatch):
     solved(pair(), method=jb.SGSADMM(), tol=1e-6)
-    monkeypatch.setattr(jb.SGSADMM, "advance", lambda *_: pytest.fail("traced again"))
+    chex.clear_trace_counter()
+    monkeypatch.setattr(jb.SGSADMM, "advance", chex.assert_max_traces(jb.SGSADMM.advance, n=0))
     before = len(jax.live_arrays())
     for beta in np.linspace(0.1, 1.9, 200):
         assert_allclose(solved(pair(beta), method=jb.SGSADMM()).x[0][0, 0], beta / 2, atol=1e-4)
@@ -200,7 +208,7 @@ def test_a_vertex_and_its_smoothing():
         x = jb.solve(jb.Problem(jb.Blocks(c=c, domain=jb.Simplex())), smoothing=smoothing).x[0][0]
         return x, x
 
-    c, differentiate = jnp.array([1.0, 2.0]), jax.jit(jax.jacfwd(point, has_aux=True))
+    c, differentiate = jnp.array([1.0, 2.0]), jax.jacfwd(point, has_aux=True)
     jacobian, x = differentiate(c, 0.0)
     assert_allclose(x, [1, 0], atol=1e-5)
     assert_allclose(jacobian, 0, atol=1e-9)
@@ -214,7 +222,7 @@ def test_gradient_in_every_matrix_of_many_blocks():
     def lowered(count):
         ones = jnp.ones((count, 2, 5))
         group = jb.Blocks(Q=jnp.eye(5) + 0 * ones[:, :1], A=ones, D=ones, domain=jb.NonNegative())
-        gradient = jax.grad(lambda problem: jb.solve(problem).x[0].sum())
+        gradient = jax.grad(lambda p: jb.solve(p, method="sgs-admm").x[0].sum())
         return jax.jit(gradient).lower(jb.Problem(group, b0=1.0))
 
     few, many = lowered(1000), lowered(4000)

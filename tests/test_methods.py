@@ -10,13 +10,14 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 
 import jaxblock as jb
-from jaxblock.api.convert import starting_point
-from jaxblock.core.workspace import plan, prepare
+from jaxblock.core import start
+from jaxblock.core.plan import plan
+from jaxblock.core.workspace import prepare, with_factors
 from jaxblock.methods import ALM, ALMIAPG, DQA, METHODS, SPALM, ClassicSGSADMM, DQAMod
 from jaxblock.methods.primal.majorants import majorant
 from jaxblock.models.generators import random_qp, random_table
 
-OTHERS = [name for name in METHODS if name != "sgs-admm"]
+OTHERS = [name for name in METHODS if name not in ("sgs-admm", "auto", "interior-point")]
 slow = pytest.mark.slow
 
 
@@ -26,12 +27,12 @@ def cases(values, fast):
 
 
 def prepared(problem, method):
-    return jax.jit(lambda layout: prepare(layout, layout.standard()))(plan(problem, method))
+    return with_factors(prepare(plan(problem, method), None)[0])
 
 
 def first_state(method, work):
     extra = method.precompute(work)
-    return extra, method.init(work, extra, *starting_point(work, None))
+    return extra, method.init(work, extra, start.cold(work), None)
 
 
 def pair(beta):
@@ -67,7 +68,7 @@ def test_classic_iterates_are_the_papers():
 
     @jax.jit
     def run(layout):
-        work = prepare(layout, layout.standard())
+        work = with_factors(prepare(layout, None)[0])
         return method.advance(work, *first_state(method, work), jnp.int32(0), jnp.int32(12))[0].now
 
     found = run(plan(jb.Problem(groups, b0=b0), method))

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from small_problems import solved
 
 import jaxblock as jb
+from jaxblock.methods.sgs import precision
 
 # Every theta with every domain. Shifts pair each of those, and each other, with every form and Q.
 CASES = [
@@ -41,7 +42,13 @@ def agrees(problem, **options):
     ids=lambda case: "-".join(map(str, case)),
 )
 def test_against_clarabel(case):
-    agrees(random_problem(*case))
+    problem = random_problem(*case)
+    agrees(problem, method="sgs-admm")
+    if case[2] == "prox" or case[3] == "projection":
+        with pytest.raises(ValueError, match="needs a barrier"):
+            jb.solve(problem, method="interior-point")
+    else:
+        assert agrees(problem, method="interior-point").iterations < 40
 
 
 def test_unequal_groups_in_one_problem():
@@ -64,15 +71,25 @@ def test_a_sparse_pattern_that_is_traced():
     @jax.jit
     def value(Q, A, D):
         blocks = jb.Blocks(c=group.c, Q=Q, A=A, D=D, b=group.b, domain=group.domain)
-        return jb.solve(jb.Problem(blocks, problem.b0), tol=1e-8).objective
+        return jb.solve(jb.Problem(blocks, problem.b0), tol=1e-8, method="sgs-admm").objective
 
     matrices = map(sparse.BCOO.fromdense, (group.Q, group.A, group.D))
     assert_allclose(value(*matrices), optimum(problem), rtol=1e-6)
 
 
-def test_large_dense_blocks_read_in_float32_reach_float64_accuracy():
-    problem = jb.models.random_qp(40, 90, 150, kind=2)
-    solution = solved(problem, tol=1e-10)
+def test_large_dense_blocks_read_in_float32_reach_float64_accuracy(monkeypatch):
+    problem, read = jb.models.random_qp(40, 90, 150, kind=2), []
+
+    def noted(matrix, rounded=precision.rounded):
+        read.append(rounded(matrix))
+        return read[-1]
+
+    monkeypatch.setattr(precision, "rounded", noted)
+    solution = solved(problem, tol=1e-10, method="sgs-admm")
+    assert {M.values.shape[1:] for M in read if M.values.dtype == np.float32} >= {
+        (40, 90),
+        (90, 90),
+    }
     group, x = problem.blocks[1], np.asarray(solution.x[1])
     assert_allclose(np.einsum("imn,in->im", group.D, x), group.b, atol=1e-8)
     slope = group.c + np.einsum("imn,in->im", group.Q, x)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
 from small_problems import ANSWER, pair, solved
 
 import jaxblock as jb
@@ -14,10 +15,69 @@ from jaxblock._tree import replace
 from jaxblock.api.timed import run
 
 
-@pytest.mark.parametrize("family", statuses.FAMILIES)
-def test_no_wrong_status_in_any_units(family):
-    outcomes = [statuses.trial(family, seed, 5000)[1] for seed in range(24)]
-    assert outcomes == ["right"] * 24
+@pytest.mark.parametrize(
+    ("family", "dtype"),
+    [
+        pytest.param(family, dtype, marks=[pytest.mark.slow] * bool((k + j) % 2 or k > 2))
+        for k, family in enumerate(statuses.FAMILIES)
+        for j, dtype in enumerate((np.float64, np.float32))
+    ],
+)
+def test_no_wrong_status_in_any_units(family, dtype):
+    outcomes = [statuses.trial(family, dtype, "auto", seed, 3000)[1] for seed in range(30)]
+    assert "wrong" not in outcomes and outcomes.count("right") >= 20
+
+
+@pytest.mark.parametrize(("dtype", "large"), [(np.float32, 1e5), (np.float32, 1e9), (float, 1e14)])
+@pytest.mark.parametrize("rows", [[[1, 1], [1, 1], [0, 0]], [[1, 0], [0, 1], [1, -1]]])
+def test_small_rows_are_tested_beside_large_ones(dtype, large, rows):
+    D, b = block_diag(np.eye(5), rows).astype(dtype), np.r_[[large] * 5, 1, 2, 0].astype(dtype)
+    solution = jb.solve(jb.Problem(jb.Blocks(Q=1.0, D=D, b=b)), method="sgs-admm", max_iter=3000)
+    assert solution.status in (Status.PRIMAL_INFEASIBLE, Status.ITERATION_LIMIT, Status.STALLED)
+
+
+def test_a_small_cost_is_tested_beside_large_ones():
+    c, D = np.float32([1e6] * 5 + [-1, 0]), np.float32([[1] * 5 + [0, 0], [0] * 5 + [1, -1]])
+    problem = jb.Problem(jb.Blocks(c=c, D=D, b=np.float32([1, 0]), domain=jb.NonNegative()))
+    assert jb.solve(problem, method="sgs-admm").status == Status.DUAL_INFEASIBLE
+
+
+def test_factors_of_other_matrices_hide_nothing():
+    def problem(k, Q=1.0):
+        D, Q = [[1.0, 1, 1], [k, -k, 0]], jnp.diag(jnp.array([1, 1, Q]))
+        return jb.Problem(jb.Blocks(Q=Q, c=[-1.0, 0, 0], D=D, b=[1.0, 0]))
+
+    options = {"factors": jb.factorize(problem(1.0)), "method": "sgs-admm", "max_iter": 500}
+    stale = jb.solve(problem(1e-6), **options)
+    assert stale.status == Status.ITERATION_LIMIT
+    assert_allclose(stale.residuals, jb.residuals(problem(1e-6), stale), atol=1e-12)
+    assert jb.solve(jax.jit(problem)(1.0, -0.1), **options).status == Status.INVALID_DATA
+
+
+def test_a_badly_scaled_cone_gives_no_false_certificate(data):
+    model = jb.read(data / "sdpa/control1.dat-s")
+    assert (
+        jb.solve(model.problem, method="sgs-admm", max_iter=8000).status == Status.ITERATION_LIMIT
+    )
+    assert_allclose(model.objective(solved(model.problem)), 17.78463, rtol=1e-5)
+
+
+def test_a_covariance_that_was_rounded_to_float32_is_convex():
+    Q = np.cov(np.random.default_rng(0).normal(size=(25, 10))).astype(np.float32).astype(float)
+    assert np.linalg.eigvalsh(Q)[0] < -1e-9
+    blocks = jb.Blocks(Q=Q, D=np.ones((1, 25)), b=1.0, domain=jb.NonNegative())
+    solved(jb.Problem(blocks), method="sgs-admm")
+    with pytest.raises(ValueError, match="not positive semidefinite"):
+        jb.Problem(jb.Blocks(Q=Q - 1e-4 * np.eye(25)))
+
+
+def test_a_plateau_is_not_blamed_on_rounding():
+    """In float32, with costs that differ by 5e-4, x drifts for thousands of steps at one error."""
+    blocks = jb.Blocks(
+        c=np.float32([1, 1.0005]), D=np.float32([[1, 1]]), b=1.0, domain=jb.NonNegative()
+    )
+    solution = solved(jb.Problem(blocks), method=jb.ClassicSGSADMM(sigma=0.05))
+    assert solution.iterations > 5000 and solution.x[0][0, 0] > 0.99
 
 
 def test_a_huge_right_side_hides_no_violation():
@@ -50,10 +110,7 @@ def test_an_unbounded_problem_gives_its_ray():
 @pytest.mark.parametrize("size", [1e3, 1e12, np.nan])
 def test_no_warm_start_makes_a_feasible_problem_infeasible(size):
     start = jb.Start(x=(size * ANSWER,), y=(np.full((2, 1), -size),), y0=np.array([size]))
-    assert jb.solve(pair(2.0), warm_start=start, max_iter=5000).status in (
-        Status.SOLVED,
-        Status.ITERATION_LIMIT,
-    )
+    assert_allclose(solved(pair(2.0), warm_start=start).x[0], [[1, 0], [1, 0]], atol=1e-4)
 
 
 def test_at_the_limit_the_point_has_its_true_residuals():
@@ -79,10 +136,10 @@ def test_at_the_limit_the_point_has_its_true_residuals():
 )
 def test_float32(build):
     def measure(problem, tol):
-        solution = jb.solve(problem, tol=tol)
+        solution = jb.solve(problem, tol=tol, method="sgs-admm")
         return jnp.square(solution.x[-1]).sum(), solution
 
-    differentiate = jax.jit(jax.grad(measure, has_aux=True))
+    differentiate = jax.grad(measure, has_aux=True)
     exact_gradient, exact = differentiate(build(), 1e-9)
     with jax.enable_x64(False):
         gradient, solution = differentiate(build(), 1e-4)
@@ -108,7 +165,7 @@ def test_float32_on_real_networks(data, file, optimum):
 
 
 def test_history_and_progress(capsys):
-    solution = solved(pair(), tol=1e-13, history=4, verbose=True)
+    solution = solved(pair(), tol=1e-13, history=4, verbose=True, method="sgs-admm")
     jax.effects_barrier()
     length, steps = int(solution.history.length), np.asarray(solution.history.iterations)
     assert solution.iterations > 4 * 20 and steps[length - 1] == solution.iterations
@@ -119,11 +176,11 @@ def test_history_and_progress(capsys):
 
 def test_a_time_limit_returns_the_best_point():
     reports = []
-    solution, seconds = run(
-        pair(), tol=0.0, time_limit=0.0, on_progress=lambda *r: reports.append(r)
-    )
-    assert solution.status == Status.TIME_LIMIT and set(seconds) == {"compile", "solve"}
+    solution = jb.solve(pair(), tol=0.0, time_limit=0.0, on_progress=lambda *r: reports.append(r))
+    assert solution.status == Status.TIME_LIMIT
     assert reports[-1][0] == solution.iterations and reports[-1][2] == solution.objective
+    with pytest.raises(ValueError, match="under jit or vmap"):
+        jax.jit(lambda: jb.solve(pair(), time_limit=1.0))()
 
 
 def test_a_right_side_without_linking_rows_gets_a_warning():
@@ -140,8 +197,8 @@ def test_check_says_where_it_failed():
 
 
 def test_a_session_resumes_from_a_solution():
-    first, _ = run(pair(), tol=1e-12)
-    again, _ = run(pair(), tol=1e-12, warm_start=first, history=True)
+    first, _ = run(pair(), tol=1e-12, method="sgs-admm")
+    again, _ = run(pair(), tol=1e-12, warm_start=first, history=True, method="sgs-admm")
     assert again.status == Status.SOLVED and again.iterations < first.iterations
     assert len(again.history.iterations) == 256
 

@@ -7,8 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxblock.api.solve import as_max_iter, as_method, as_smoothing, as_tol, factorize, solve
-from jaxblock.core.workspace import factored_data
+from jaxblock.api.options import as_derivative, as_max_iter, as_method, as_smoothing, as_tol
+from jaxblock.api.solve import factorize, solve
+from jaxblock.core.plan import factored_data
+from jaxblock.derivative import Derivative
 from jaxblock.methods import Method
 from jaxblock.problem import Problem
 from jaxblock.solution import Solution
@@ -19,11 +21,12 @@ def solve_batch(
     inputs: Any,
     *,
     chunk_size: int = 32,
-    method: Method | str = "sgs-admm",
+    method: Method | str = "auto",
     tol: Any = None,
     max_iter: Any = None,
     warm_start: Any = None,
     smoothing: Any = 0.0,
+    derivative: Derivative | None = None,
 ) -> Solution:
     """`vmap(lambda row: solve(build(row)))(inputs)`, with `chunk_size` lanes in flight at a time.
 
@@ -42,22 +45,37 @@ def solve_batch(
         "max_iter": as_max_iter(max_iter),
         "smoothing": as_smoothing(smoothing),
     }
-    return _solve_chunks(build, as_method(method), chunk_size, (inputs, warm_start), options)
+    fixed = as_method(method), as_derivative(derivative), chunk_size
+    return _solve_chunks(build, *fixed, (inputs, warm_start), options)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _solve_chunks(
-    build: Callable[[Any], Problem], method: Method, chunk_size: int, lanes: Any, options: Any
+    build: Callable[[Any], Problem],
+    method: Method,
+    derivative: Derivative,
+    chunk_size: int,
+    lanes: Any,
+    options: Any,
 ) -> Solution:
     count = len(jax.tree.leaves(lanes)[0])
     chunks = -(-count // chunk_size)
     width = -(-count // chunks)
     factors = None
     if _shares_matrices(build, lanes[0]):
-        factors = factorize(build(jax.tree.map(lambda a: a[0], lanes[0])), method=method)
+        # All lanes have a say in which ranges count as equalities.
+        shared = jax.vmap(lambda row: factorize(build(row), method=method), out_axes=None)
+        factors = shared(jax.lax.stop_gradient(lanes[0]))
 
     def one(row: Any, warm_start: Any) -> Solution:
-        return solve(build(row), method=method, warm_start=warm_start, factors=factors, **options)
+        return solve(
+            build(row),
+            method=method,
+            warm_start=warm_start,
+            factors=factors,
+            derivative=derivative,
+            **options,
+        )
 
     # The last chunk is filled with copies of the last lane, so one program serves all chunks.
     index = jnp.minimum(jnp.arange(chunks * width), count - 1).reshape(chunks, width)

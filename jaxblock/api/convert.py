@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxblock._tree import replace
 from jaxblock.core import certificates
-from jaxblock.core.standard_form import Point, Rows, Standard
-from jaxblock.core.sweep import initial_steps
-from jaxblock.core.workspace import Work
-from jaxblock.methods.driver import Progress
-from jaxblock.solution import Certificate, Solution, Status
+from jaxblock.core.standard_form import Optionals, Point, Rows, Standard, Vectors
+from jaxblock.core.start import Warm
+from jaxblock.methods.result import Result
+from jaxblock.solution import Certificate, Residuals, Solution, Start, Status
 
 
-def as_point(std: Standard, given: Any, label: str) -> Point:
+def as_point(std: Standard, given: object, label: str) -> Point:
     """The `x`, `y`, `y0`, `z`, `s` and `Qw` of `given`. Absent `x` and `y` are zeros."""
 
     def array(value: Any, shape: tuple[int, ...], name: str) -> Array:
@@ -42,43 +42,47 @@ def as_point(std: Standard, given: Any, label: str) -> Point:
     return Point(per_group("x", "size", True), Rows(y0, y), z, s, Qw)
 
 
-def starting_point(work: Work, warm_start: Any) -> tuple[Point, Any]:
-    """A finite point with every multiplier, and the earlier step sizes if they fit."""
-    point = as_point(work.std, warm_start, "warm_start")
-    point = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), point)
-
-    def filled(values: tuple[Any, ...]) -> tuple[Array, ...]:
-        pairs = zip(point.x, values, strict=True)
-        return tuple(jnp.zeros_like(x) if value is None else value for x, value in pairs)
-
-    steps, default = getattr(warm_start, "_steps", None), initial_steps(work)
-    if jax.tree.map(jnp.shape, steps) != jax.tree.map(jnp.shape, default):
-        steps = None
-    steps = jax.tree.map(lambda a: jnp.asarray(a, work.std.dtype), steps)
-    return point._replace(z=filled(point.z), s=filled(point.s)), steps
+def has_point(status: Array) -> Array:
+    """Whether a solve that ended so was on its way to a solution."""
+    return (status <= Status.ITERATION_LIMIT.value) | (status >= Status.STALLED.value)
 
 
-def as_solution(std: Standard, progress: Progress, point: Point, objective: Array) -> Solution:
-    def blocks(rows: Rows) -> tuple[Array, ...]:
-        pairs = zip(rows.blocks, std.shapes, strict=True)
-        return tuple(jnp.zeros((s.count, 0), std.dtype) if y is None else y.T for y, s in pairs)
+def as_warm(std: Standard, given: Solution | Start) -> Warm:
+    trusted = has_point(given.status) if isinstance(given, Solution) else True
+    return Warm(as_point(std, given, "warm_start"), getattr(given, "_steps", None), trusted)
 
-    status, best = progress.status, progress.best
-    ray_x = certificates.normalised(progress.mark[0], status == Status.DUAL_INFEASIBLE)
-    ray_y = certificates.normalised(progress.mark[1], status == Status.PRIMAL_INFEASIBLE)
-    x, z, s, Qw, ray_x = jax.tree.map(jnp.transpose, (point.x, point.z, point.s, point.Qw, ray_x))
-    return Solution(
-        x=x,
-        y=blocks(point.y),
-        z=z,
-        s=s,
-        y0=point.y.link[:, 0],
-        Qw=Qw,
-        objective=objective,
-        iterations=progress.iterations,
-        residuals=best.residuals,
-        status=status,
-        certificate=Certificate(ray_x, blocks(ray_y), ray_y.link[:, 0]),
-        history=progress.history,
-        _steps=best.steps,
+
+def _by_block(std: Standard, y: Optionals) -> Vectors:
+    pairs = zip(y, std.shapes, strict=True)
+    return tuple(jnp.zeros((s.count, 0), std.dtype) if y is None else y.T for y, s in pairs)
+
+
+def with_point(std: Standard, solution: Solution, point: Point) -> Solution:
+    x, z, s, Qw = jax.tree.map(jnp.transpose, (point.x, point.z, point.s, point.Qw))
+    y = _by_block(std, point.y.blocks)
+    return replace(solution, x=x, y=y, z=z, s=s, y0=point.y.link[:, 0], Qw=Qw)
+
+
+def as_solution(std: Standard, result: Result, status: Array) -> Solution:
+    proofs = status == Status.DUAL_INFEASIBLE, status == Status.PRIMAL_INFEASIBLE
+    (x, y), (*residuals, objective) = (
+        certificates.normalised(result.ray, *proofs),
+        result.best.scores,
     )
+    solution = Solution(
+        x=(),
+        y=(),
+        z=(),
+        s=(),
+        y0=y.link,
+        Qw=(),
+        objective=objective,
+        iterations=result.iterations,
+        residuals=Residuals(*residuals),
+        status=status,
+        certificate=Certificate(tuple(a.T for a in x), _by_block(std, y.blocks), y.link[:, 0]),
+        history=result.history,
+        _steps=result.best.steps,
+        phases=result.phases,
+    )
+    return with_point(std, solution, result.best.point)

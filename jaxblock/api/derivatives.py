@@ -1,114 +1,169 @@
 """Derivatives of a solution, from the optimality conditions and whatever the method.
 
-The solve runs on data with no derivative. These two identities then attach one to its results.
+The solve runs on data with no derivative. `attached` then gives one to its results.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxblock.core.linearization import Conditions, Unknowns, lagrangian
-from jaxblock.core.residuals import multipliers, reduced_cost
+from jaxblock._tree import replace
+from jaxblock.api.convert import with_point
+from jaxblock.core.linearization import Conditions, Context, lagrangian
+from jaxblock.core.newton.active_set import Unknowns
+from jaxblock.core.newton.lifting import Lifted
+from jaxblock.core.residuals import complete
 from jaxblock.core.standard_form import Point, Standard
-from jaxblock.core.sweep import Metric
-from jaxblock.core.workspace import Work
+from jaxblock.derivative import DerivativeReport
+from jaxblock.solution import Solution
+
+T = TypeVar("T")
 
 
-class Context(NamedTuple):
-    """What the forward solve leaves for its derivative. Unless `usable`, the derivative is 0."""
+def moving(tree: T, change: Any) -> tuple[Callable[[list[Array]], T], list[Array], list[Array]]:
+    """The leaves that are differentiated: a way to put them back, their values and tangents."""
+    leaves = jax.tree.leaves(tree)
+    structure: Any = jax.tree.structure(tree)
+    tangents = structure.flatten_up_to(change)
+    found = [
+        k
+        for k, t in enumerate(tangents)
+        if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
+    ]
 
-    work: Work
-    metric: Metric
-    point: Point
-    error: Array
-    usable: Array
-    tol: Array
-    max_steps: Array
+    def rebuild(values: list[Array]) -> T:
+        new = dict(zip(found, values, strict=True))
+        return structure.unflatten([new.get(k, leaf) for k, leaf in enumerate(leaves)])
 
-    def conditions(self) -> Conditions:
-        return Conditions(self.work, self.metric, self.point, self.error)
+    return rebuild, [leaves[k] for k in found], [tangents[k] for k in found]
 
-    def masked(self, tangents: Any) -> Any:
-        """Selecting, on the way in and out, keeps a failed lane's NaN from all other lanes."""
-        return jax.tree.map(lambda t: jnp.where(self.usable, t, 0), tangents)
 
-    def per_lane(self, values: Any) -> Any:
-        """The values, batched under `vmap` whenever their masked tangents are, as JAX requires."""
-        return jax.tree.map(lambda a: jnp.where(self.usable, a, a), values)
+def _masked(context: Context, tangents: T) -> T:
+    """Selecting, on the way in and out, keeps a failed lane's NaN from all other lanes."""
+    return jax.tree.map(lambda t: jnp.where(context.usable, t, 0), tangents)
 
-    def perturbed(self, std: Standard, change: Standard) -> tuple[Callable[..., Any], Any, Any]:
-        """The data that is being differentiated, its tangents, and a way to put it back."""
-        leaves = jax.tree.leaves(std)
-        structure: Any = jax.tree.structure(std)
-        tangents = structure.flatten_up_to(change)
-        moving = [
-            k
-            for k, t in enumerate(tangents)
-            if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
-        ]
 
-        def rebuild(values: list[Array]) -> Standard:
-            new = dict(zip(moving, values, strict=True))
-            return structure.unflatten([new.get(k, leaf) for k, leaf in enumerate(leaves)])
+def _per_lane(context: Context, values: T) -> T:
+    """The values, batched as their masked tangents are, which `vmap` of a `custom_jvp` needs."""
+    return jax.tree.map(lambda a: jnp.where(context.usable, a, a), values)
 
-        return rebuild, [leaves[k] for k in moving], self.masked([tangents[k] for k in moving])
+
+def attached(std: Standard, context: Context, reported: Context, solution: Solution) -> Solution:
+    """`solution`, as a function of the data.
+
+    The objective's derivative is taken at the point that was `reported`, so it needs no polish.
+    """
+    unknowns = _unknowns(std, context)
+    new = with_point(
+        std, solution, _with_values(reported.point, _as_point(std, context, unknowns), context)
+    )
+    at = _with_values(_fixed(reported), unknowns, context)
+    return replace(new, objective=_optimal_value(std, at, reported, solution.objective))
 
 
 @jax.custom_jvp
-def solution_point(std: Standard, context: Context) -> Point:
-    """`context.point`, as a function of the data."""
-    return context.per_lane(context.point)
+def _with_values(values: T, function: T, context: Context) -> T:
+    """`values`, with the derivative of `function`, which they equal but for the tolerance."""
+    return _per_lane(context, values)
 
 
-def _point_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
+@_with_values.defjvp
+def _with_values_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    return _with_values(*primals), _masked(primals[2], tangents[1])
+
+
+@jax.custom_jvp
+def _unknowns(std: Standard, context: Context) -> Unknowns:
+    """The lifted `x` and `y` of `context.point`, as a function of the data."""
+    return _per_lane(context, _fixed(context))
+
+
+def _fixed(context: Context) -> Unknowns:
+    lifted = Lifted(context.work.std, context.direct)
+    return Unknowns(*lifted.extended(context.work.typical, context.point))
+
+
+def _unknowns_jvp(primals: Any, tangents: Any) -> tuple[Unknowns, Unknowns]:
+    """The implicit function theorem: `F' (dx, dy)` cancels the change of `F` with the data."""
     std, context = primals
-    point, conditions = solution_point(std, context), context.conditions()
-    at = conditions.unknowns(std, point)
-    rebuild, data, change = context.perturbed(std, tangents[0])
-    _, drift = jax.jvp(lambda data: conditions.residual(rebuild(data), at), (data,), (change,))
+    at, conditions = _unknowns(std, context), Conditions(context)
+    rebuild, data, change = moving(std, tangents[0])
+
+    def residual(data: list[Array]) -> Unknowns:
+        return conditions.residual(Lifted(rebuild(data), context.direct), at)
+
+    _, partial = jax.jvp(residual, (data,), (_masked(context, change),))
     # JAX transposes a linear solve only if every leaf of its right side depends on the tangents.
-    nothing = 0 * sum(leaf[:1, :1].sum() for leaf in jax.tree.leaves(drift))
-    rhs = context.masked(jax.tree.map(lambda leaf: nothing - leaf, drift))
-    move = conditions.solve(std, at, rhs, context.tol, context.max_steps)
-    _, tangent = jax.jvp(lambda data, at: _as_point(rebuild(data), at), (data, at), (change, move))
-    estimated = zip(point.Qw, tangent.Qw, strict=True)
-    Qw = tuple(None if given is None else t for given, t in estimated)
-    return point, context.masked(tangent._replace(Qw=Qw))
+    nothing = 0 * sum(leaf[:1, :1].sum() for leaf in jax.tree.leaves(partial))
+    rhs = _masked(context, jax.tree.map(lambda leaf: nothing - leaf, partial))
+    return at, _masked(context, conditions.solve(Lifted(std, context.direct), at, rhs))
 
 
-solution_point.defjvp(_point_jvp, symbolic_zeros=True)
+_unknowns.defjvp(_unknowns_jvp, symbolic_zeros=True)
 
 
-def _as_point(std: Standard, at: Unknowns) -> Point:
-    primal, dual = at
-    own = list(zip(std.own, primal.x, dual.s, strict=False))
-    pairs = [multipliers(p, x, reduced_cost(std, p, x, dual.y), None, s) for p, x, s in own]
-    z, s = zip(*pairs, strict=True)
-    return Point(primal.x[: len(own)], dual.y, z, s, tuple(p.Q and p.Q.mv(x) for p, x, _ in own))
+def _as_point(std: Standard, context: Context, at: Unknowns) -> Point:
+    return complete(std, Lifted(std, context.direct).restricted(*at))
 
 
 @jax.custom_jvp
-def optimal_value(std: Standard, point: Point, context: Context, objective: Array) -> Array:
-    """`objective`, as a function of the data. `point` matters only to second derivatives."""
-    return context.per_lane(objective)
+def _optimal_value(std: Standard, at: Unknowns, context: Context, objective: Array) -> Array:
+    """`objective`, as a function of the data. `at` moves only in second derivatives."""
+    return _per_lane(context, objective)
 
 
 def _value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """The envelope theorem: the Lagrangian's own change, with `x` carried along by its domain."""
-    std, point, context, _ = primals
-    conditions = context.conditions()
-    primal, dual = at = conditions.unknowns(std, point)
-    u = conditions.prox_input(std, at)
-    rebuild, data, change = context.perturbed(std, tangents[0])
-    _, carried = jax.jvp(lambda d: conditions.prox(rebuild(d), u, primal), (data,), (change,))
-    _, tangent = jax.jvp(
-        lambda data, x: lagrangian(rebuild(data), x, dual), (data, primal), (change, carried)
-    )
-    return optimal_value(*primals), context.masked(tangent)
+    std, at, context, _ = primals
+    rebuild, data, change = moving(std, tangents[0])
+    value = _envelope(std, at, context)
+    tangent = jax.jvp(lambda data: value(rebuild(data)), (data,), (_masked(context, change),))[1]
+    return _optimal_value(*primals), _masked(context, tangent)
 
 
-optimal_value.defjvp(_value_jvp, symbolic_zeros=True)
+_optimal_value.defjvp(_value_jvp, symbolic_zeros=True)
+
+
+def _envelope(std: Standard, at: Unknowns, context: Context) -> Callable[[Standard], Array]:
+    """The Lagrangian, with `x` carried along by its domain: it has the optimal value's slope."""
+    conditions = Conditions(context)
+    u = conditions.prox_input(Lifted(std, context.direct), at)
+    x = conditions.prox(Lifted(std, context.direct), u, soft=False)
+
+    def value(moved: Standard) -> Array:
+        lifted = Lifted(moved, context.direct)
+        carried = jax.tree.map(
+            lambda a, new, old: a + (new - old), at.x, conditions.prox(lifted, u, soft=False), x
+        )
+        return lagrangian(lifted, at._replace(x=carried))
+
+    return value
+
+
+def pulled_back(
+    std: Standard, context: Context, weights: Point, objective: Array
+) -> tuple[Callable[[Standard], Array], DerivativeReport]:
+    """A function of the data with the gradient of a linear loss, and the report of its solve."""
+    conditions = Conditions(context)
+    value = _envelope(std, conditions.at, context)
+
+    def inner(weights: Any, values: Any) -> Array:
+        def term(w: Array | None, v: Array) -> Array | None:
+            return None if w is None else (w * v).sum()
+
+        terms = jax.tree.map(term, weights, values, is_leaf=lambda w: w is None)
+        return jnp.array(jax.tree.leaves(terms)).sum()
+
+    def loss(std: Standard, at: Unknowns) -> Array:
+        return inner(weights, _as_point(std, context, at))
+
+    through, report = conditions.transposed(jax.grad(loss, 1)(std, conditions.at))
+
+    def corrected(std: Standard) -> Array:
+        residual = conditions.residual(Lifted(std, context.direct), conditions.at)
+        return loss(std, conditions.at) + objective * value(std) - inner(through, residual)
+
+    return corrected, report

@@ -1,33 +1,32 @@
 """The entry points: solve a problem, factorise it for many solves, or test a candidate."""
 
-import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
+import numpy as np  # noqa: F401 (the example uses it)
 from jax import Array
 
-from jaxblock._tree import known
-from jaxblock.api import derivatives
-from jaxblock.api.convert import as_point, as_solution, starting_point
+from jaxblock._stages import compiling, current_compiler
+from jaxblock.api import options, run
+from jaxblock.api.convert import as_point
+from jaxblock.core.newton.planning import Outline
+from jaxblock.core.plan import Plan, plan
 from jaxblock.core.residuals import complete, evaluate
 from jaxblock.core.scaling import equilibrate
-from jaxblock.core.sweep import initial_steps, metric
-from jaxblock.core.tolerances import yardstick
-from jaxblock.core.workspace import Factors, Plan, factorise, plan, prepare, signature
-from jaxblock.methods import METHODS, SGSADMM, Method, driver
+from jaxblock.core.tolerances import magnitudes
+from jaxblock.core.workspace import Factors, factorise
+from jaxblock.derivative import Derivative
+from jaxblock.methods import SGSADMM, Method
+from jaxblock.methods.records import Monitor
 from jaxblock.problem import Problem
-from jaxblock.solution import Residuals, Solution, Start, Status
-
-DEFAULT_MAX_ITER = 100_000
-_DEFAULT = SGSADMM()
+from jaxblock.solution import Residuals, Solution, Start
 
 
 def solve(
     problem: Problem,
     *,
-    method: Method | str = _DEFAULT,
+    method: Method | str = "auto",
     tol: float | Array | None = None,
     max_iter: int | Array | None = None,
     warm_start: Solution | Start | None = None,
@@ -35,6 +34,9 @@ def solve(
     factors: Factors | None = None,
     history: int = 0,
     verbose: bool = False,
+    derivative: Derivative | None = None,
+    time_limit: float | None = None,
+    on_progress: Callable[[int, Residuals, float], object] | None = None,
 ) -> Solution:
     """Solve a block-angular convex program.
 
@@ -51,30 +53,62 @@ def solve(
         factors: from `factorize`, for a problem with the same matrices.
         history: keep the residuals at up to this many points, in `Solution.history`. True is 256.
         verbose: print progress, at growing intervals.
+        derivative: the options of the linear solve behind derivatives.
+        time_limit: seconds, compilation apart, after which the best point so far is returned.
+        on_progress: called a few times a second with the steps so far, and the best point's
+            residuals and objective. Like `time_limit`, it cannot be used under `jit` or `vmap`.
 
     >>> from jaxblock import Blocks, Box
     >>> solution = solve(Problem(Blocks(Q=1.0, c=[-3.0, 0.25], domain=Box(-1, 1))))
     >>> print(np.round(solution.x[0], 3))
     [[ 1.   -0.25]]
     """
-    method = as_method(method)
+    with compiling(current_compiler()):
+        monitor = Monitor(bool(verbose), True, options.as_time_limit(time_limit), on_progress)
+        given = tol, max_iter, warm_start, smoothing, factors, history, derivative
+        return monitored(problem, monitor, method, *given)
+
+
+def monitored(
+    problem: Problem,
+    monitor: Monitor,
+    method: Method | str,
+    tol: Any = None,
+    max_iter: Any = None,
+    warm_start: Any = None,
+    smoothing: Any = None,
+    factors: Factors | None = None,
+    history: int = 0,
+    derivative: Derivative | None = None,
+) -> Solution:
+    method = options.as_method(method)
     layout = plan(problem, method)
-    if factors is not None and factors.shapes != signature(layout):
+    if factors is not None and factors.shapes != layout.signature:
         raise ValueError(
             "factors were computed for other shapes, another precision or another linear_solver: "
-            f"{factors.shapes} against {signature(layout)}"
+            f"{factors.shapes} against {layout.signature}"
         )
-    options = as_limits(layout, tol, max_iter), as_start(warm_start), as_smoothing(smoothing)
-    return _solve(layout, factors, *options, method, as_history(history), bool(verbose))
+    settings = run.Settings(
+        method,
+        Outline.of(problem, method),
+        options.as_history(history),
+        monitor.verbose,
+        options.as_derivative(derivative),
+    )
+    limits = options.as_limits(layout.dtype, tol, max_iter)
+    data = run.Data(layout, options.as_smoothing(smoothing))
+    return run.solve(
+        settings, monitor, data, run.Given(limits, options.as_start(warm_start), factors)
+    )
 
 
-def factorize(problem: Problem, *, method: Method | str = _DEFAULT) -> Factors:
+def factorize(problem: Problem, *, method: Method | str = "auto") -> Factors:
     """Scale and factorise a problem's matrices once, for `solve(..., factors=)`.
 
     The factors serve any problem with the same `A`, `D` and non-diagonal `Q`. With other matrices
-    the solve may fail, but it is still tested on its own data.
+    the solve may be slow or fail, but its test takes nothing from them.
     """
-    return _factorize(plan(problem, as_method(method)))
+    return _factorize(plan(problem, options.as_method(method)))
 
 
 def residuals(problem: Problem, candidate: Solution | Start) -> Residuals:
@@ -82,108 +116,7 @@ def residuals(problem: Problem, candidate: Solution | Start) -> Residuals:
 
     Where a `Start` leaves out `z` or `s`, the best ones for its `x`, `y` and `y0` are used.
     """
-    return _residuals(plan(problem, SGSADMM(linear_solver="cg")), as_start(candidate))
-
-
-def as_method(method: Method | str) -> Method:
-    found = METHODS.get(method) if isinstance(method, str) else method
-    if not isinstance(found, Method):
-        raise ValueError(f"method must be a method object or one of {list(METHODS)}, not {method}")
-    return found
-
-
-def as_tol(tol: Any) -> Any:
-    """None stays None, since the default depends on the problem's precision."""
-    if tol is not None:
-        _require(tol, "tol must be a scalar, not negative", lambda value: value >= 0)
-    return tol
-
-
-def as_max_iter(max_iter: Any) -> Any:
-    """The limit, cut to what the int32 count of steps can hold."""
-    max_iter = DEFAULT_MAX_ITER if max_iter is None else max_iter
-    _require(max_iter, "max_iter must be a scalar of at least 1", lambda value: value >= 1)
-    return jnp.minimum(max_iter, 2**30) if known(max_iter) is None else min(max_iter, 2**30)
-
-
-def as_smoothing(smoothing: Any) -> Any:
-    """None for a plain 0, so that the program has no such term even where numbers are traced."""
-    if smoothing is None or (isinstance(smoothing, int | float) and smoothing == 0):
-        return None
-    _require(smoothing, "smoothing must be a scalar, not negative", lambda value: value >= 0)
-    return smoothing
-
-
-def as_limits(layout: Plan, tol: Any, max_iter: Any) -> driver.Limits:
-    tol = (1e-5 if layout.dtype == jnp.float64 else 1e-4) if tol is None else as_tol(tol)
-
-    def scalar(value: Any, dtype: Any) -> Any:
-        return value.astype(dtype) if isinstance(value, Array) else np.asarray(value, dtype)
-
-    return driver.Limits(scalar(tol, layout.dtype), scalar(as_max_iter(max_iter), np.int32))
-
-
-def as_start(start: Any) -> Solution | Start | None:
-    if not isinstance(start, Solution | Start | None):
-        raise TypeError(f"expected a Solution or a Start, not {type(start).__name__}")
-    if not isinstance(start, Start):
-        return start
-
-    def array(value: Any) -> Any:
-        return jnp.asarray(value) if isinstance(value, list | tuple) else value
-
-    def groups(values: Any) -> Any:
-        return tuple(map(array, values)) if isinstance(values, list | tuple) else values
-
-    return Start(
-        groups(start.x), groups(start.y), array(start.y0), groups(start.z), groups(start.s)
-    )
-
-
-def as_history(history: Any) -> int:
-    size = 256 if history is True else int(history)
-    if size < 0 or size == 1:
-        raise ValueError(f"history must be 0 or at least 2, not {history}")
-    return size
-
-
-def _require(value: Any, text: str, test: Any) -> None:
-    concrete = known(value)
-    if jnp.ndim(value) or (concrete is not None and not test(concrete)):
-        raise ValueError(f"{text}, not {value}")
-
-
-@functools.partial(jax.jit, static_argnames=("method", "history", "verbose"))
-def _solve(
-    layout: Plan,
-    factors: Factors | None,
-    limits: driver.Limits,
-    warm_start: Any,
-    smoothing: Any,
-    method: Method,
-    history: int,
-    verbose: bool,
-) -> Solution:
-    std = layout.standard(None if smoothing is None else jnp.asarray(smoothing, layout.dtype))
-    fixed, factors, limits, warm_start = jax.lax.stop_gradient((std, factors, limits, warm_start))
-    work = prepare(layout, fixed, factors, method.refits)
-    extra = method.precompute(work)
-    progress = driver.start(method, work, extra, *starting_point(work, warm_start), history)
-    work, progress = driver.run(method, work, extra, progress, limits, verbose=verbose)
-
-    best, status = progress.best, progress.status
-    context = derivatives.Context(
-        work,
-        metric(work, best.steps or initial_steps(work)),
-        complete(fixed, best.point),
-        error=jnp.minimum(best.residuals.worst(), 1e-3),
-        usable=(status <= Status.ITERATION_LIMIT) | (status == Status.STALLED),
-        tol=jnp.clip(limits.tol / 10, 10 * jnp.finfo(std.dtype).eps, 1e-4),
-        max_steps=jnp.maximum(limits.max_iter, 1000),
-    )
-    point = derivatives.solution_point(std, context)
-    objective = derivatives.optimal_value(std, point, context, best.objective)
-    return as_solution(std, progress, point, objective)
+    return _residuals(plan(problem, SGSADMM(linear_solver="cg")), options.as_start(candidate))
 
 
 @jax.jit
@@ -193,7 +126,7 @@ def _factorize(layout: Plan) -> Factors:
 
 
 @jax.jit
-def _residuals(layout: Plan, candidate: Any) -> Residuals:
+def _residuals(layout: Plan, candidate: Solution | Start) -> Residuals:
     std, candidate = jax.lax.stop_gradient((layout.standard(), candidate))
     point = complete(std, as_point(std, candidate, "candidate"))
-    return evaluate(std, yardstick(std, equilibrate(std)), point)[0]
+    return evaluate(std, magnitudes(std, equilibrate(std)), point)[0]

@@ -18,6 +18,7 @@ from jaxblock.api.timed import run
 from jaxblock.cli import cache, files, report
 from jaxblock.cli.arguments import READER_OPTIONS, parser
 from jaxblock.cli.errors import complaint
+from jaxblock.cli.programs import Programs
 from jaxblock.io import read
 from jaxblock.methods import METHODS
 from jaxblock.models._support.arrays import check_memory
@@ -37,13 +38,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
-        warnings.filterwarnings("always", cache.DAMAGED)
         try:
             if args.no_cache:
                 jax.config.update("jax_enable_compilation_cache", False)
-            else:
-                cache.keep_compiled_programs()
-            return _solve(args)
+            return _solve(args, Programs(None if args.no_cache else cache.folder_for_programs()))
         except Exception as error:
             if cause := complaint(error):
                 _say(f"error: {cause}")
@@ -56,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 130
 
 
-def _solve(args: argparse.Namespace) -> int:
+def _solve(args: argparse.Namespace, programs: Programs) -> int:
     _check_destinations(args.file, args.output, args.plot)
     given = vars(args)
     options = {name: given[name] for name in READER_OPTIONS if given.get(name) is not None}
@@ -77,6 +75,8 @@ def _solve(args: argparse.Namespace) -> int:
             time_limit=args.time_limit,
             history=_HISTORY if args.plot else 0,
             on_progress=on_progress,
+            store=programs,
+            once=True,
         )
     outcome = report.summary(model, solution, seconds | times)
     print(report.as_json(outcome) if args.json else report.as_text(outcome), flush=True)
@@ -108,8 +108,7 @@ def _check_destinations(source: Path | None, output: Path | None, picture: Path 
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    if not cache.drop_damaged(str(message)):
-        _say(f"warning: {message}")
+    _say(f"warning: {message}")
 
 
 def _say(message: str) -> None:

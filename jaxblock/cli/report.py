@@ -63,6 +63,7 @@ def summary(model: Model, solution: Solution, seconds: dict[str, float]) -> dict
         "status": status.name.lower(),
         "objective": _finite(model.objective(solution)) if has_answer(status, solution) else None,
         "iterations": int(solution.iterations),
+        "phases": solution.phases and {k: v.item() for k, v in solution.phases._asdict().items()},
         "residuals": {name: _finite(r) for name, r in solution.residuals._asdict().items()},
         "seconds": seconds,
         "model": model.describe(),

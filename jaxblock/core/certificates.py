@@ -1,30 +1,94 @@
 """Proofs of infeasibility and unboundedness, verified on the caller's data.
 
-A candidate ray is an iterate, or its move over a stretch of steps. No computed ray is exact, so it
-must pass two tests: its defect is tiny beside the ray itself, and no point up to `far` times the
-size of the data and of the iterates could make up for that defect.
+No computed ray is exact, so what should vanish in it, its *defect*, must pass two tests.
+
+1. Each entry of the defect is below `defect` times the absolute terms that were summed to give it.
+   The ray is then exact for matrices whose entries differ from the caller's by that share. No
+   scaling of rows or columns changes this test, nor a diagonal congruence of a semidefinite block.
+2. The ray's gain outweighs what the defect could give back, at any point up to `radius` times the
+   size of the data and of the iterates.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxblock.core.standard_form import Part, Point, Rows, Standard, each_rows, map_rows
-from jaxblock.core.tolerances import Yardstick
+from jaxblock.core.cones import semidefinite_scale
+from jaxblock.core.standard_form import Part, Rows, Standard, Vectors, each_rows, map_rows
+from jaxblock.core.tolerances import Magnitudes
 from jaxblock.linalg.reductions import fold, largest, total
-from jaxblock.prox.base import Bounds, clip, intersect, with_infinities
+from jaxblock.prox.base import Bounds, Set, clip, intersect, with_infinities
+
+
+class Ray(NamedTuple):
+    x: Vectors
+    y: Rows
+
+
+class Finding(NamedTuple):
+    """What `ray` proves, once cleaned; and the `length` it had, beside the point's."""
+
+    infeasible: Array
+    unbounded: Array
+    ray: Ray
+    length: Array
 
 
 class _Margins(NamedTuple):
     defect: float
-    far: float
-    horizon: float  # where a function's growth is read off
+    radius: float
+    horizon: float  # where a set looks like its recession cone, and a function's growth is read off
+    noise: tuple[float, ...]  # shares of the largest entry below which others are dropped, in turn
 
 
-def _margins(dtype: Any) -> _Margins:
-    return _Margins(1e-8, 1e5, 1e30) if jnp.finfo(dtype).bits == 64 else _Margins(1e-5, 1e3, 1e12)
+def _margins(dtype: DTypeLike) -> _Margins:
+    if jnp.finfo(dtype).bits == 64:
+        return _Margins(1e-10, 1e5, 1e30, (1e-8, 1e-12, 1e-4))
+    return _Margins(1e-6, 1e3, 1e12, (1e-5, 1e-7, 1e-3))
+
+
+class _Sizes(NamedTuple):
+    """Largest entries, in the variables' units."""
+
+    x: Array  # of the point, and of what the right sides ask for
+    y: Array  # of the multipliers, and of a typical cost
+    dx: Array
+    dy: Array
+
+
+class _Sums(NamedTuple):
+    """A ray is a proof if `gains` add up to more than their rounding, and no `faults` are true."""
+
+    gains: list[Array]
+    faults: list[Array]
+
+
+def examine(std: Standard, typical: Magnitudes, point: Ray, ray: Ray, attempt: Array) -> Finding:
+    """Whether `ray.y` proves the problem infeasible, and `ray.x` unbounded."""
+    margins = _margins(std.dtype)
+    x = [typical.size, *map(jnp.divide, point.x, typical.units)]
+    x += each_rows(jnp.divide, std.b, typical.rows)
+    x += [clip(0.0, s.bounds()) / std.slack_rows(s, typical.rows) for s in std.slacks]
+    y = [typical.cost, *each_rows(jnp.multiply, point.y, typical.rows)]
+    rays = map(jnp.divide, ray.x, typical.units), each_rows(jnp.multiply, ray.y, typical.rows)
+    sizes = _Sizes(*fold(std.dtype, *map(largest, (x, y, *rays))))
+    noise = jnp.array(margins.noise, std.dtype)[attempt % len(margins.noise)]
+    dy, farkas = _farkas(std, typical, sizes, ray.y, noise)
+    dx, descent = _descent(std, typical, sizes, point.x, ray.x, noise)
+    kinds = [
+        (total(sums.gains), total(map(abs, sums.gains)), total(sums.faults))
+        for sums in (farkas, descent)
+    ]
+    found = fold(std.dtype, *kinds[0], *kinds[1])
+    infeasible, unbounded = (
+        (gain > 100 * jnp.finfo(std.dtype).eps * size) & (faults == 0)
+        for gain, size, faults in (found[:3], found[3:])
+    )
+    length = jnp.maximum(sizes.dx / sizes.x, sizes.dy / sizes.y)
+    return Finding(infeasible, unbounded, Ray(dx, dy), length)
 
 
 def _all_bounds(part: Part) -> Bounds:
@@ -38,122 +102,107 @@ def _ahead(direction: Array, bounds: Bounds) -> Array:
     return jnp.where(direction > 0, upper, lower)
 
 
-class _Sizes(NamedTuple):
-    """Largest entries, in the variables' units."""
+def _farkas(
+    std: Standard, typical: Magnitudes, sizes: _Sizes, ray: Rows, noise: Array
+) -> tuple[Rows, _Sums]:
+    """The test of `<b, y> > sup <B'y, x>` over the domain.
 
-    reach: Array  # of the point and of what the right sides ask for
-    price: Array  # of a typical cost and the multipliers
-    dx: Array
-    dy: Array
+    The defect is the part of `B'y` along which the domain is unbounded.
+    """
+    margins = _margins(std.dtype)
 
-
-def examine(
-    std: Standard, stick: Yardstick, point: Point, dx: tuple[Array, ...], dy: Rows
-) -> tuple[tuple[Array, Rows], tuple[Array, tuple[Array, ...]]]:
-    """Whether `dy` proves infeasibility and `dx` unboundedness, each with its cleaned ray."""
-    reach = [stick.size, *map(jnp.divide, point.x, stick.units)]
-    reach += each_rows(jnp.divide, std.b, stick.rows)
-    reach += [clip(0.0, s.bounds()) / std.slack_rows(s, stick.rows) for s in std.slacks]
-    price = [stick.cost, *each_rows(jnp.multiply, point.y, stick.rows)]
-    rays = map(jnp.divide, dx, stick.units), each_rows(jnp.multiply, dy, stick.rows)
-    sizes = _Sizes(*fold(std.dtype, *map(largest, (reach, price, *rays))))
-    return _infeasible(std, stick, sizes, dy), _unbounded(std, stick, sizes, point, dx)
-
-
-def _sum(terms: list[Any], dtype: Any, *maxima: Any) -> list[Array]:
-    """The sum of the terms, a bound on its rounding error, and the largest of each other list."""
-    terms = [term for term in terms if term is not None]
-    value, size, *rest = fold(dtype, total(terms), total(map(abs, terms)), *map(largest, maxima))
-    return [value, 100 * jnp.finfo(dtype).eps * size, *rest]
-
-
-def _infeasible(std: Standard, stick: Yardstick, sizes: _Sizes, ray: Rows) -> tuple[Array, Rows]:
-    """Whether `<b, ray>` exceeds `<B' ray, x>` on the whole domain."""
-    margins, length = _margins(std.dtype), sizes.dy
-
-    def side(y: Array, b: Array, box: Any) -> Array:
+    def side(y: Array, b: Array, box: Set | None) -> Array:
         return b if box is None else _ahead(-y, box.bounds())
 
-    def clean(y: Array, b: Array, box: Any, norm: Array) -> Array:
-        useful = jnp.isfinite(side(y, b, box)) & (
-            jnp.abs(y) * norm > 0.01 * margins.defect * length
-        )
-        return jnp.where(useful, y / length, 0)
+    def clean(y: Array, b: Array, box: Set | None, norm: Array) -> Array:
+        useful = jnp.isfinite(side(y, b, box)) & (jnp.abs(y) * norm > noise * sizes.dy)
+        return jnp.where(useful, y / sizes.dy, 0)
 
-    ray = map_rows(clean, ray, std.b, std.ranges(), stick.rows)
-    gains = each_rows(lambda y, *r: jnp.where(y != 0, y * side(y, *r), 0), ray, std.b, std.ranges())
-    radius = margins.far * sizes.reach
-    defects = []
-    for part, unit in zip(std.own, stick.units, strict=True):
+    ray = map_rows(clean, ray, std.b, std.ranges(), typical.rows)
+    sides = each_rows(lambda y, *r: jnp.where(y != 0, y * side(y, *r), 0), ray, std.b, std.ranges())
+    sums, radius = _Sums([a for a in sides if a is not None], []), margins.radius * sizes.x
+    for part, absolute, unit in zip(std.own, typical.absolute.own, typical.units, strict=True):
         v = part.full(std.adjoint(part, ray))
+        terms = part.full(std.adjoint(absolute, jax.tree.map(jnp.abs, ray)))
         best = _ahead(v, _all_bounds(part))
         support, defect = v * jnp.where(jnp.isfinite(best), best, 0), v * jnp.isinf(best)
         if part.domain is not None and not part.domain.separable:
-            # For any convex set, v - p / T is normal to it at p, the projection of T v.
-            T = 1e3 * radius / margins.defect * jnp.square(unit)
-            p = part.domain.project(T * v)
-            rest = p / T
-            # For a cone this inner product is zero, but for rounding.
-            near = jnp.where(jnp.abs(p) <= radius * unit, (v - rest) * p, 0)
-            own = part.pool(jnp.abs(defect)) <= part.pool(jnp.abs(rest))
-            own &= part.pool(jnp.isinf(best).astype(v.dtype)) == 0
-            support, defect = jnp.where(own, support, near), jnp.where(own, defect, rest)
-        gains += [-support, -radius * jnp.abs(defect * unit)]
-        defects.append(defect * unit)
-    gain, noise, defect = _sum(gains, std.dtype, defects)
-    return (gain > noise) & (defect <= margins.defect), ray
+            scale, semidefinite = semidefinite_scale(part.domain, terms)
+            terms, scale = (
+                jnp.where(semidefinite, scale, terms),
+                jnp.where(semidefinite, scale, 1 / unit),
+            )
+            # For any convex set, v - p / T is normal to it at p, the projection of T v. Either p
+            # stays near, and attains the supremum, or p / T is the defect.
+            T = margins.horizon * sizes.x * unit
+            p = part.domain.project(T * (v / scale))
+            near = part.pool((jnp.abs(p) > radius * unit).astype(v.dtype)) == 0
+            # Bounds that hold a whole cone in, as a theta's may, prove more than the cone does.
+            boxed = part.pool(jnp.isinf(best).astype(v.dtype)) == 0
+            rest = p / T * scale
+            attained = jnp.where(near & ~semidefinite, (v - rest) * p, 0)
+            support = jnp.where(boxed, support, attained)
+            defect = jnp.where(boxed | near, 0, rest)
+        sums.gains.extend([-support, -radius * jnp.abs(defect * unit)])
+        sums.faults.append(~(jnp.abs(defect) <= margins.defect * terms))
+    return ray, sums
 
 
-def _unbounded(
-    std: Standard, stick: Yardstick, sizes: _Sizes, point: Point, ray: tuple[Array, ...]
-) -> tuple[Array, tuple[Array, ...]]:
-    """Whether the cost falls for ever along `ray`, within all constraints."""
-    margins, length = _margins(std.dtype), sizes.dx
-    T = margins.horizon * sizes.reach
+def _descent(
+    std: Standard, typical: Magnitudes, sizes: _Sizes, x: Vectors, ray: Vectors, noise: Array
+) -> tuple[Vectors, _Sums]:
+    """The test that the cost falls for ever along `d`. The defect is `B d` and `Q d`."""
+    margins, sums = _margins(std.dtype), _Sums([], [])
+    T = margins.horizon * sizes.x
 
     def clean(part: Part, d: Array, unit: Array) -> Array:
-        d = jnp.where(jnp.abs(d) > 0.01 * margins.defect * length * unit, d / length, 0)
+        d = d / sizes.dx
+        if part.domain is not None and not part.domain.separable:
+            d = part.domain.project(T * d) / T
         free = jnp.isinf(_ahead(d, _all_bounds(part))) & (part.q is None or part.q == 0)
-        d = jnp.where(free, d, 0)
-        if part.domain is None or part.domain.separable:
-            return d
-        # Seen from far away, a set is its cone of rays.
-        return part.domain.project(T * d) / T
+        d = jnp.where(free & (jnp.abs(d) > noise * unit), d, 0)
+        if part.domain is not None and not part.domain.separable:
+            scale, semidefinite = semidefinite_scale(part.domain, jnp.abs(d))
+            e = jnp.where(semidefinite, d / scale * unit, d)
+            allowed = margins.defect * jnp.where(semidefinite, unit, part.pool(jnp.abs(d)))
+            outside = jnp.abs(part.domain.project(T * e) / T - e)
+            sums.faults.append(~(outside <= allowed + margins.radius * unit / margins.horizon))
+        return d
 
-    ray = tuple(map(clean, std.own, ray, stick.units))
-    slopes, defects = [], []
-    for part, d, x in zip(std.own, ray, point.x, strict=True):
+    ray = tuple(map(clean, std.own, ray, typical.units))
+    for part, d, at in zip(std.own, ray, x, strict=True):
         if part.c is not None:
-            slopes.append(part.c * d)
+            sums.gains.append(-part.c * d)
         if part.function is not None:
             # Along a ray the average slope of a convex function rises towards its final one.
-            slopes.append((part.function.value(x + T * d) - part.function.value(x)) / T)
+            rise = part.function.value(at + T * d) - part.function.value(at)
+            sums.gains.append(-jnp.atleast_2d(rise) / T)
         if part.Q is not None:
-            diagonal, Qd = part.curvature(), part.quadratic(d)
-            defects.append(
-                jnp.where(Qd != 0, Qd / jnp.sqrt(diagonal) / jnp.sqrt(stick.stiffest), 0)
-            )
-            # A singular matrix that was rounded keeps this much curvature in its null space.
-            blur = 100 * jnp.finfo(std.dtype).eps * diagonal * d**2
-            (bend,) = fold(std.dtype, total([d * Qd - blur]))
-            slopes.append(margins.far * sizes.reach * jnp.maximum(bend, 0))
+            root, Qd = jnp.sqrt(part.Q.diagonal()), part.Q.mv(d)
+            # |Q_ij| is at most root_i root_j, which also bounds the rounding of a singular Q.
+            terms = root * (root * jnp.abs(d)).sum(axis=0)
+            sums.faults.append(~(jnp.abs(Qd) <= margins.defect * terms))
+            bend = (d * Qd - 100 * jnp.finfo(std.dtype).eps * (root * d) ** 2).sum(0, keepdims=True)
+            sums.gains.append(-margins.radius * sizes.x * jnp.maximum(bend, 0))
 
-    def violation(value: Array, box: Any, norm: Array) -> Array:
-        if box is None:
-            return value / norm
-        return jnp.where(jnp.isinf(_ahead(value, box.bounds())), 0, value / norm)
-
-    rows = each_rows(violation, std.apply(ray), std.ranges(), stick.rows)
     # A penalty column may be able to pay for a violation, at its own price.
-    price = jnp.maximum(margins.far * sizes.price, stick.steepest)
-    slopes += [price * jnp.abs(row) for row in rows if row is not None]
-    remaining = map(jnp.divide, ray, stick.units)
-    slope, noise, defect, kept = _sum(slopes, std.dtype, defects + rows, remaining)
-    return (slope < -noise) & (defect <= margins.defect * kept) & (kept > 0.1), ray
+    price = jnp.maximum(margins.radius * sizes.y, typical.largest_cost)
+
+    def charge(value: Array, terms: Array, box: Set | None, norm: Array) -> None:
+        if box is not None:
+            value = jnp.where(jnp.isinf(_ahead(value, box.bounds())), 0, value)
+        sums.gains.append(-price * jnp.abs(value) / norm)
+        sums.faults.append(~(jnp.abs(value) <= margins.defect * terms))
+
+    activities = typical.absolute.apply(tuple(map(jnp.abs, ray)))
+    each_rows(charge, std.apply(ray), activities, std.ranges(), typical.rows)
+    return ray, sums
 
 
-def normalised(ray: Any, valid: Array) -> Any:
-    """The ray with a largest entry of 1, or zeros if it proves nothing."""
-    leaves = jax.tree.leaves(ray)
-    (size,) = fold(leaves[0].dtype, largest(leaves))
-    return jax.tree.map(lambda a: jnp.where(valid, a / size, 0), ray)
+def normalised(ray: Ray, unbounded: Array, infeasible: Array) -> Ray:
+    """Each half with a largest entry of 1, or zeros if it proves nothing."""
+    x, y = fold(ray.y.link.dtype, *(largest(jax.tree.leaves(half)) for half in ray))
+    return Ray(
+        jax.tree.map(lambda a: jnp.where(unbounded, a / x, 0), ray.x),
+        jax.tree.map(lambda a: jnp.where(infeasible, a / y, 0), ray.y),
+    )

@@ -1,196 +1,248 @@
-"""The optimality conditions as a fixed point, and the solution of their linearisation.
+"""The optimality conditions near a solution, and the solution of their linearisation.
 
-    x  = prox_phi(x + tau (B'y + s - c - Qx))        B x = b
-    x' = prox_theta(x' - tau s)                      x = x'      (only where theta is split off)
+    F(x, y) = (x - prox_{t phi}(u), B x - b),    u = x - t (c + Qx - B'y)
 
-With `J` the Jacobian of the proxes and `G` all rows, the linearisation is the symmetric system
-`[[(J^-1 - I) / tau + Q, G'], [G, 0]]`. MINRES solves it, preconditioned by `J tau` and the sweep.
+For the prox's Jacobian `J`, `F'(dx, dy) = (f, r)` becomes symmetric in `v = dx - f`:
+
+    [ (J^-1 - I) / t + Q   B' ] [  v  ]   [ f / t - Q f ]
+    [ B                    0  ] [ -dy ] = [ r - B f     ]
+
+MINRES solves that. With the Newton system's factor as its preconditioner it takes a few steps, as
+iterative refinement would, and still gives a least-squares answer where there is no other. Where
+that factor is too large, the preconditioner is `J t` and the sweep.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxblock._tree import subtract
-from jaxblock.core.residuals import slack_values, typical
-from jaxblock.core.standard_form import Part, Point, Rows, Standard
-from jaxblock.core.sweep import Metric, Sweep
+from jaxblock._tree import pytree, static, subtract
+from jaxblock.core.newton import active_set, frames
+from jaxblock.core.newton.active_set import Unknowns
+from jaxblock.core.newton.lifting import Lifted
+from jaxblock.core.newton.sparse import SparsePlan
+from jaxblock.core.newton.system import Curvature, Pair
+from jaxblock.core.standard_form import Part, Point, Vectors
+from jaxblock.core.sweep import Sweep, initial_steps, metric
 from jaxblock.core.workspace import Work
-from jaxblock.linalg.minres import minres
+from jaxblock.derivative import Derivative, DerivativeReport, DerivativeStatus
+from jaxblock.linalg.minres import Solved, flat_minres, minres
+from jaxblock.prox.base import with_infinities
+from jaxblock.solution import StepSizes
 
 
-class Primal(NamedTuple):
-    x: tuple[Array, ...]  # per part
-    copies: tuple[Any, ...]
+class _Levels(NamedTuple):
+    regularisation: float
+    on_bound: float  # an entry this near a bound, with a multiplier below `idle`, is weakly active
+    idle: float
+    give: float  # the Jacobian of the prox at such an entry
+    direct: float  # the residuals to aim for
+    iterative: float
+    exact: float  # and to accept
+    failed: float
 
 
-class Dual(NamedTuple):
-    y: Rows
-    s: tuple[Any, ...]
+def _levels(dtype: jnp.dtype) -> _Levels:
+    if jnp.finfo(dtype).bits == 64:
+        return _Levels(1e-7, 1e-11, 1e-9, 1e-8, 1e-12, 1e-8, 1e-7, 1e-4)
+    return _Levels(3e-4, 1e-6, 1e-5, 1e-4, 1e-6, 1e-5, 1e-3, 1e-2)
 
 
-Unknowns = tuple[Primal, Dual]
+@pytree
+class Context:
+    """What a solve leaves for its derivative. Unless `usable`, the derivative is 0.
+
+    `point` is known to `error`, and is `exact` if polished. The solve is `direct` with the Newton
+    system's `tables`; otherwise it uses `work.factors` and `steps`.
+    """
+
+    work: Work
+    point: Point
+    error: Array
+    exact: Array
+    usable: Array
+    tables: SparsePlan | None
+    steps: StepSizes | None
+    direct: bool = static()
+    options: Derivative = static()
+
+
+class _Face(NamedTuple):
+    """Where a part is weakly active: on or next to a bound, or a cone's face, at no price."""
+
+    weak: Array
+    at_lower: Array
+    shift: Array  # moves `u` across the kinks of cones, to the side on which they hold
 
 
 class Conditions:
-    """The conditions near one solution. `error` is how accurately that solution is known."""
+    """The conditions near one solution. `lifted` arguments may hold other numbers than its own."""
 
-    def __init__(self, work: Work, metric: Metric, point: Point, error: Array) -> None:
-        std = work.std
-        self.sweep = Sweep(work, metric)
-        tau = self.sweep.tau
-        self.tau = Primal(tau, tuple(p.split and t for p, t in zip(std.parts, tau, strict=True)))
-        self.point, self.slacks = point, slack_values(std, work.stick, point)
-        # Degenerate problems have many entries on a bound with a zero multiplier, which the
-        # iteration leaves within its error of the bound, on either side of the kink. Holding
-        # them there keeps the derivative inside the face of the solution.
-        margin = 3 * error * typical(std, work.stick, point)[0]
-        units = (*work.stick.units, *(std.slack_rows(s, work.stick.rows) for s in std.slacks))
-        self.held = [
-            tuple(b is not None and jnp.abs(x - b) <= margin * unit for b in part.bounds())
-            for part, x, unit in zip(std.parts, point.x + self.slacks, units, strict=True)
-        ]
-
-    def unknowns(self, std: Standard, point: Point) -> Unknowns:
-        """The point as the unknowns. Slacks follow their rows, which higher derivatives need."""
-        rows = std.apply(point.x)
-        values = (std.slack_rows(slack, rows) for slack in std.slacks)
-        slacks = tuple(
-            fixed + (value - jax.lax.stop_gradient(value))
-            for fixed, value in zip(self.slacks, values, strict=True)
-        )
-        absent = (None,) * len(slacks)
-        copies = tuple(p.split and x for p, x in zip(std.own, point.x, strict=True)) + absent
-        s = tuple(p.split and s for p, s in zip(std.own, point.s, strict=True)) + absent
-        return Primal(point.x + slacks, copies), Dual(point.y, s)
-
-    def prox(self, std: Standard, u: Primal, near: Primal) -> Primal:
-        def joint(k: int, part: Part) -> Array:
-            x = part.prox(u.x[k], self.tau.x[k], jax.lax.stop_gradient(near.x[k]))
-            (lower, upper), (low, high) = part.bounds(), self.held[k]
-            # Where the bounds meet, the prox has already picked the one that binds.
-            x = x if lower is None else jnp.where(low & jnp.logical_not(high), lower, x)
-            return x if upper is None else jnp.where(high & jnp.logical_not(low), upper, x)
-
-        return Primal(
-            tuple(joint(k, part) for k, part in enumerate(std.parts)),
-            tuple(
-                part.split and part.split.prox(copy, tau, guess=jax.lax.stop_gradient(x))
-                for part, copy, tau, x in zip(std.parts, u.copies, self.tau.x, near.x, strict=True)
-            ),
+    def __init__(self, context: Context) -> None:
+        work = context.work
+        self.context, self.levels = context, _levels(work.std.dtype)
+        self.lifted = lifted = Lifted(work.std, context.direct)
+        self.scales = lifted.scales(work.typical)
+        self.at = Unknowns(*lifted.extended(work.typical, context.point))
+        if context.direct:
+            self.t = active_set.penalties(lifted, self.scales)
+        else:
+            self.sweep = Sweep(work, metric(work, context.steps or initial_steps(work)))
+            self.t = lifted.inherited(self.sweep.sigma)
+        self.give = self.levels.give * context.direct
+        self.faces = list(
+            map(self._face, range(len(self.t)), active_set.gradients(lifted, self.at))
         )
 
-    def prox_input(self, std: Standard, at: Unknowns) -> Primal:
-        primal, dual = at
-        force = subtract(adjoint(std, dual), curvature(std, primal, symmetrise=True))
-        x = tuple(f if p.c is None else f - p.c for p, f in zip(std.parts, force.x, strict=True))
-        return jax.tree.map(lambda x, t, f: x + t * f, primal, self.tau, force._replace(x=x))
+    def _face(self, k: int, g: Array) -> _Face:
+        """A weakly active entry stays on its bound, unless the rows force it off."""
+        part, x, size, cost = self.lifted.parts[k], self.at.x[k], self.scales.x[k], self.scales.g[k]
+        loose = jnp.where(self.context.exact, 0, 3 * jnp.minimum(self.context.error, 1e-3))
+        near = jnp.maximum(loose, self.levels.on_bound)
+        lower, upper = with_infinities(part.bounds())
+        distance = jnp.minimum(x - lower, upper - x)
+        weak = (distance <= near * size) & (lower < upper)
+        if self.context.direct:
+            slope, bend = active_set.smooth_terms(part, x)
+            idle = jnp.abs(g + slope) <= jnp.maximum(loose, self.levels.idle) * cost
+            weak &= idle & (distance * (bend + 1 / self.t[k]) <= near * cost * 2)
+        shift = jnp.zeros_like(x)
+        for cones in frames.classes(part):
+            if isinstance(frame := frames.frame_of(cones), frames.SpectralFrame):
+                identity = frame.identity(cones.index.shape[1])
+                shift = cones.put(shift, near * cones.take(part.full(size)) * identity)
+        return _Face(weak, x - lower <= upper - x, shift)
 
-    def residual(self, std: Standard, at: Unknowns) -> Unknowns:
-        rows = constraints(std, at[0])
-        fixed = self.prox(std, self.prox_input(std, at), at[0])
-        return subtract(at[0], fixed), rows._replace(y=subtract(rows.y, std.b))
+    def prox_input(self, lifted: Lifted, at: Unknowns) -> Vectors:
+        g = active_set.gradients(lifted, at, symmetrised=True)
+        terms = zip(at.x, self.t, g, self.faces, strict=True)
+        return tuple(x - t * g - face.shift for x, t, g, face in terms)
 
-    def solve(self, std: Standard, at: Unknowns, rhs: Unknowns, tol: Array, limit: Array) -> Any:
-        """The change of the unknowns that changes the residual by `rhs`. JAX can transpose it."""
+    def prox(self, lifted: Lifted, u: Vectors, soft: bool = True) -> Vectors:
+        """If `soft`, weakly active entries are held on their bounds by stiff springs."""
 
-        def symmetric(primal: Primal, dual: Dual) -> Unknowns:
-            return self._saddle(std, at, (primal, dual), tol, limit)
+        def one(part: Part, u: Array, t: Array, guess: Array, face: _Face) -> Array:
+            x = part.prox(u, t, guess)
+            if not soft or all(bound is None for bound in part.bounds()):
+                return x
+            bound = jnp.where(
+                face.weak, jnp.where(face.at_lower, *with_infinities(part.bounds())), 0
+            )
+            beyond = u - bound
+            return jnp.where(
+                face.weak, bound + self.give * (beyond - jax.lax.stop_gradient(beyond)), x
+            )
 
-        def stiffness(x: Primal) -> Primal:
-            return subtract(jax.tree.map(jnp.divide, x, self.tau), curvature(std, x))
+        return tuple(map(one, lifted.parts, u, self.t, self.at.x, self.faces))
 
-        def forward(_: Any, rhs: Unknowns) -> Unknowns:
-            f, h = rhs
-            dx, minus_dy = symmetric(stiffness(f), subtract(h, constraints(std, f)))
-            return jax.tree.map(jnp.add, f, dx), jax.tree.map(jnp.negative, minus_dy)
+    def residual(self, lifted: Lifted, at: Unknowns) -> Unknowns:
+        """`F`."""
+        fixed = self.prox(lifted, self.prox_input(lifted, at))
+        return Unknowns(subtract(at.x, fixed), jax.tree.map(jnp.negative, lifted.violation(at.x)))
 
-        def backward(_: Any, cotangent: Unknowns) -> Unknowns:
-            u, h = symmetric(cotangent[0], jax.tree.map(jnp.negative, cotangent[1]))
-            f = jax.tree.map(lambda a, b, c: a + b - c, cotangent[0], stiffness(u), adjoint(std, h))
-            return f, h
+    def solve(self, lifted: Lifted, at: Unknowns, rhs: Unknowns) -> Unknowns:
+        """`F'^-1 rhs`. JAX can transpose it, and differentiate it again."""
 
         def product(change: Unknowns) -> Unknowns:
-            return jax.jvp(lambda at: self.residual(std, at), (at,), (change,))[1]
+            return jax.jvp(lambda at: self.residual(lifted, at), (at,), (change,))[1]
 
-        return jax.lax.custom_linear_solve(product, rhs, forward, backward)
+        def forward(_: object, rhs: Unknowns) -> Unknowns:
+            f, r = rhs
+            (v, minus_dy), _ = self._symmetric(
+                (self._stiffness(f), subtract(r, self.lifted.apply(f)))
+            )
+            return Unknowns(jax.tree.map(jnp.add, f, v), jax.tree.map(jnp.negative, minus_dy))
 
-    def _saddle(self, std: Standard, at: Unknowns, rhs: Unknowns, tol: Array, limit: Array) -> Any:
-        u = self.prox_input(std, at)
-        _, exact = jax.linearize(lambda u: self.prox(std, u, at[0]), u)
-        gains = exact(jax.tree.map(jnp.ones_like, u))
-        # Whatever the preconditioner cannot see would grow unchecked in the Lanczos vectors, so it
-        # is removed where J is diagonal, and given a trace of weight where it is not.
-        trace = 100 * jnp.finfo(std.dtype).eps
-        separable: Any = tuple(p.separable for p in std.parts)
-        diagonal = Primal(
-            separable,
-            tuple(p.split and p.split.separable for p in std.parts),
+        return jax.lax.custom_linear_solve(
+            product, rhs, forward, lambda _, c: self.transposed(c)[0]
         )
 
-        def J(v: Primal) -> Primal:
-            return jax.tree.map(
-                lambda is_diagonal, gain, v, Jv: gain * v if is_diagonal else Jv + trace * (v - Jv),
-                diagonal,
-                gains,
-                v,
-                exact(v),
+    def transposed(self, cotangent: Unknowns) -> tuple[Unknowns, DerivativeReport]:
+        """`F'^-T cotangent`."""
+        (v, w), report = self._symmetric((cotangent.x, jax.tree.map(jnp.negative, cotangent.y)))
+        terms = cotangent.x, self._stiffness(v), self.lifted.adjoint(w)
+        return Unknowns(jax.tree.map(lambda a, b, c: a + b - c, *terms), w), report
+
+    def _stiffness(self, x: Vectors) -> Vectors:
+        """`(1 / t - Q) x`."""
+        terms = zip(self.lifted.parts, x, self.t, strict=True)
+        return tuple(v / t if p.Q is None else v / t - p.Q.mv(v) for p, v, t in terms)
+
+    def _symmetric(self, rhs: Pair) -> tuple[Pair, DerivativeReport]:
+        context, levels, options = self.context, self.levels, self.context.options
+        u = self.prox_input(self.lifted, self.at)
+        tol = options.tol or (levels.direct if context.direct else levels.iterative)
+        limit = options.max_iter or (200 if context.direct else 20_000)
+        solved = (self._direct if context.direct else self._iterative)(u, rhs, tol, limit)
+        small = solved.residual <= max(levels.exact, 10 * tol)
+        status = jnp.where(
+            small & context.exact, DerivativeStatus.EXACT, DerivativeStatus.APPROXIMATE
+        )
+        failed = ~(solved.residual <= max(levels.failed, 10 * tol)) & ~solved.inconsistent
+        status = jnp.where(solved.inconsistent & ~small, DerivativeStatus.NOT_UNIQUE, status)
+        status = jnp.where(failed, DerivativeStatus.FAILED, status)
+        status = jnp.where(context.usable, status, DerivativeStatus.NO_SOLUTION).astype(jnp.int32)
+        x = solved.x
+        if options.on_failure == "nan":
+            x = jax.tree.map(lambda a: jnp.where(failed, jnp.nan, a), x)
+        elif options.on_failure == "zero":
+            x = jax.tree.map(lambda a: jnp.where(failed, 0, a), x)
+        return x, DerivativeReport(status, solved.residual, solved.steps)
+
+    def _direct(self, u: Vectors, rhs: Pair, tol: float, limit: int) -> Solved[Pair]:
+        lifted, x = self.lifted, self.prox(self.lifted, u)
+        found, h = zip(*map(active_set.curvature, lifted.parts, u, x, self.t), strict=True)
+        soft = zip(self.faces, h, self.t, strict=True)
+        h = tuple(jnp.where(face.weak, (1 / self.give - 1) / t, own) for face, own, t in soft)
+        share = jnp.asarray(self.levels.regularisation, lifted.std.dtype)
+        curvature = Curvature(found, h)
+        system = active_set.regularised(lifted, self.context.tables, self.scales, curvature, share)
+        product = functools.partial(system.product, lifted)
+        precondition = functools.partial(system.precondition, lifted, definite=True)
+        solved = flat_minres(
+            product, precondition, (system.into(lifted, rhs[0]), rhs[1]), tol, limit
+        )
+        return solved._replace(x=(system.out_of(lifted, solved.x[0]), solved.x[1]))
+
+    def _iterative(self, u: Vectors, rhs: Pair, tol: float, limit: int) -> Solved[Pair]:
+        lifted = self.lifted
+        _, J = jax.linearize(lambda u: self.prox(lifted, u), u)
+        diagonal = J(jax.tree.map(jnp.ones_like, u))
+        separable = [part.separable for part in lifted.parts]
+        added = lifted.apply(self.t, lambda M: M.map(jnp.square))[lifted.own_rows :]
+        # What the preconditioner maps to zero would grow unchecked in the Lanczos vectors. So it is
+        # removed where J is diagonal, and given a tiny weight where it is not.
+        tiny = 100 * jnp.finfo(lifted.std.dtype).eps
+
+        def free(v: Vectors) -> Vectors:
+            terms = zip(separable, diagonal, v, strict=True)
+            return tuple(jnp.where(j > 0, a, 0) if alone else a for alone, j, a in terms)
+
+        def precondition(v: Pair) -> Pair:
+            terms = zip(separable, diagonal, self.t, v[0], J(v[0]), strict=True)
+            x = tuple(
+                t * (j * a if alone else Ja + tiny * (a - Ja)) for alone, j, t, a, Ja in terms
             )
+            own = lifted.listed(self.sweep(lifted.unlisted(v[1])))
+            return x, (*own, *map(jnp.divide, v[1][lifted.own_rows :], added))
 
-        def visible(v: Primal) -> Primal:
-            return jax.tree.map(
-                lambda is_diagonal, gain, v: jnp.where(gain > 0, v, 0) if is_diagonal else v,
-                diagonal,
-                gains,
-                v,
-            )
+        def product(v: Pair, z: Pair) -> Pair:
+            # As z = t J v, the infinite (J^-1 - I) z / t is v - z / t.
+            terms = v[0], self._stiffness(z[0]), lifted.adjoint(z[1])
+            return free(jax.tree.map(lambda a, b, c: a - b + c, *terms)), lifted.apply(z[0])
 
-        def precondition(v: Unknowns) -> Unknowns:
-            s = jax.tree.map(lambda s, tau: s / (2 * tau), v[1].s, self.tau.copies)
-            return jax.tree.map(jnp.multiply, self.tau, J(v[0])), Dual(self.sweep(v[1].y), s)
-
-        def product(v: Unknowns, z: Unknowns) -> Unknowns:
-            terms = (v[0], z[0], self.tau, curvature(std, z[0]), adjoint(std, z[1]))
-            primal = jax.tree.map(lambda v, z, tau, Qz, pull: v - z / tau + Qz + pull, *terms)
-            return visible(primal), constraints(std, z[0])
-
-        return minres(product, precondition, (visible(rhs[0]), rhs[1]), tol, limit)
+        self.sweep.accuracy = tol
+        return minres(product, precondition, (free(rhs[0]), rhs[1]), tol, limit, 10, True)
 
 
-def constraints(std: Standard, primal: Primal) -> Dual:
-    """`G x`."""
-    gaps = (None if c is None else x - c for x, c in zip(*primal, strict=True))
-    return Dual(std.apply(primal.x), tuple(gaps))
-
-
-def adjoint(std: Standard, dual: Dual) -> Primal:
-    """`G' y`."""
-    parts = zip(std.parts, dual.s, strict=True)
-    x = tuple(p.full(std.adjoint(p, dual.y) + (0 if s is None else s)) for p, s in parts)
-    return Primal(x, jax.tree.map(jnp.negative, dual.s))
-
-
-def curvature(std: Standard, primal: Primal, symmetrise: bool = False) -> Primal:
-    """The product with each general `Q`. Symmetrised, it has a symmetric gradient in `Q`."""
-
-    def product(Q: Any, x: Array) -> Array:
-        if Q is None:
-            return jnp.zeros_like(x)
-        return (Q.mv(x) + Q.rmv(x)) / 2 if symmetrise else Q.mv(x)
-
-    x = tuple(product(part.Q, x) for part, x in zip(std.parts, primal.x, strict=True))
-    return Primal(x, jax.tree.map(jnp.zeros_like, primal.copies))
-
-
-def lagrangian(std: Standard, primal: Primal, dual: Dual) -> Array:
-    """The cost, less the multipliers times their rows."""
-    rows = constraints(std, primal)
-    rows = rows._replace(y=subtract(rows.y, std.b))
-    total: Any = -sum(jax.tree.leaves(jax.tree.map(lambda y, r: (y * r).sum(), dual, rows)))
-    for part, x, copy in zip(std.parts, *primal, strict=True):
-        total += (x * ((0 if part.c is None else part.c) + part.quadratic(x) / 2)).sum()
-        if part.function is not None:
-            total += part.function.value(x if copy is None else copy).sum()
-    return total
+def lagrangian(lifted: Lifted, at: Unknowns) -> Array:
+    """The cost, plus `<y, b - Bx>`."""
+    terms = [y * r for y, r in zip(at.y, lifted.violation(at.x), strict=True)]
+    for part, x in zip(lifted.parts, at.x, strict=True):
+        terms.append(x * (part.cost + part.quadratic(x) / 2))
+        if part.theta is not None:
+            terms.append(part.theta.value(x))
+    return jnp.array([term.sum() for term in terms]).sum()

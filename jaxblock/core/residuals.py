@@ -1,31 +1,36 @@
-"""The optimality test, on the caller's own rows and variables.
+"""The stopping test, on the caller's own rows and variables.
 
 Each residual is the worst ratio of an entry's error to that entry's scale. The scales come from
-the entry's own terms and from the `Yardstick`, so no choice of units moves them.
+the entry's own terms and from the data's `Magnitudes`, so no choice of units moves them.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxblock.core.standard_form import Part, Point, Rows, Standard, each_rows
-from jaxblock.core.tolerances import Yardstick, capped, floor, rounding_share
+from jaxblock.core.cones import in_cones
+from jaxblock.core.standard_form import Part, Point, Rows, Standard, Vectors, each_rows
+from jaxblock.core.tolerances import NOISE, OWN, Magnitudes, rounding_share
 from jaxblock.linalg.reductions import fold, largest, total
-from jaxblock.prox.base import clip, normal_part, with_infinities
+from jaxblock.prox.base import Set, clip, normal_part, with_infinities
 from jaxblock.solution import Residuals
 
 
 def reduced_cost(std: Standard, part: Part, x: Array, y: Rows) -> Array:
     """`c + Qx - B'y`, which `z + s` equals at a solution."""
-    return part.full((0 if part.c is None else part.c) + part.quadratic(x) - std.adjoint(part, y))
+    return part.full(part.cost + part.quadratic(x) - std.adjoint(part, y))
 
 
-def multipliers(part: Part, x: Array, g: Array, z: Any, s: Any) -> tuple[Array, Array]:
+def multipliers(
+    part: Part, x: Array, g: Array, z: Array | None, s: Array | None
+) -> tuple[Array, Array]:
     """`z` and `s`, with those that are None chosen to take up most of the reduced cost `g`.
 
-    For a set or function that is not separable, that is all of what the other one leaves.
+    A separable term takes its subgradient at `x` nearest to `g`. Others take all that is left.
     """
     theta, domain, rest = part.function, part.domain, None
     if s is None and theta is not None and theta.separable and part.split is None:
@@ -40,80 +45,132 @@ def multipliers(part: Part, x: Array, g: Array, z: Any, s: Any) -> tuple[Array, 
 
 
 def complete(std: Standard, point: Point) -> Point:
-    """The point with every `z` and `s` written out."""
+    """The point with every `z` and `s`, and the `Qw` of each general `Q`, written out."""
     pairs = [
         multipliers(part, x, reduced_cost(std, part, x, point.y), z, s)
         for part, x, z, s in zip(std.own, point.x, point.z, point.s, strict=True)
     ]
-    return point._replace(z=tuple(z for z, _ in pairs), s=tuple(s for _, s in pairs))
+    Qw = tuple(
+        part.Q.mv(x) if part.Q is not None and Qw is None else Qw
+        for part, x, Qw in zip(std.own, point.x, point.Qw, strict=True)
+    )
+    return point._replace(z=tuple(z for z, _ in pairs), s=tuple(s for _, s in pairs), Qw=Qw)
 
 
 class _Errors(NamedTuple):
-    """One group's or one set of rows' share of the test."""
+    """One group's or one set of rows' share of the test: five maxima, then four sums."""
 
-    primal: Any = None
-    dual: Any = None
-    quadratic: Any = None
-    cone: Any = None
-    prox: Any = None
-    dual_gap: Any = None
-    primal_gap: Any = None
-    objective: Any = None
-    terms: Any = None
-
-
-def typical(std: Standard, stick: Yardstick, point: Point) -> tuple[Array, Array]:
-    """A typical variable and a typical cost at this point."""
-    (reach,) = fold(std.dtype, largest(map(jnp.divide, point.x, stick.units)))
-    size = capped(stick.size, reach)
-    return size, capped(stick.cost, stick.steepest + stick.stiffest * size)
+    primal: Array | None = None
+    dual: Array | None = None
+    quadratic: Array | None = None
+    cone: Array | None = None
+    prox: Array | None = None
+    dual_gap: Array | None = None
+    primal_gap: Array | None = None
+    objective: Array | None = None
+    terms: Array | None = None
 
 
-def evaluate(std: Standard, stick: Yardstick, point: Point) -> tuple[Residuals, Array]:
-    """The residuals and the objective."""
-    size, cost = typical(std, stick, point)
-    columns = [_columns(std, k, point, size * u, cost / u) for k, u in enumerate(stick.units)]
+class Sizes(NamedTuple):
+    """The `Magnitudes` of the same names, cut to the size of one point."""
+
+    size: Array
+    cost: Array
+    least_size: Array
+    least_cost: Array
+
+
+def sizes_at(std: Standard, typical: Magnitudes, x: Vectors) -> Sizes:
+    """Loose bounds make the data look large, so the point's largest entry limits its sizes."""
+    share = rounding_share(std.dtype)
+    (reach,) = fold(std.dtype, largest(map(jnp.divide, x, typical.units)))
+    size = jnp.clip(reach, share * typical.size, typical.size)
+    slope = typical.largest_cost + typical.largest_curvature * size
+    cost = jnp.clip(slope, share * typical.cost, typical.cost)
+    return Sizes(
+        size, cost, jnp.minimum(size, typical.least_size), jnp.minimum(cost, typical.least_cost)
+    )
+
+
+def evaluate(
+    std: Standard, typical: Magnitudes, point: Point, projected: bool = False
+) -> tuple[Residuals, Array]:
+    """The residuals and the objective.
+
+    If `x` and `z` are known to be `projected`, the two halves of one vector, it skips the second
+    test of cones, which they would pass no better.
+    """
+    sizes = sizes_at(std, typical, point.x)
+    columns = [_columns(std, typical, sizes, point, k, projected) for k in range(len(std.own))]
     rows = each_rows(
-        functools.partial(_rows, size=size, cost=cost),
+        functools.partial(_rows, sizes),
         std.apply(point.x),
-        stick.magnitude.apply(tuple(map(jnp.abs, point.x))),
+        typical.absolute.apply(tuple(map(jnp.abs, point.x))),
         std.b,
         std.ranges(),
         point.y,
-        stick.rows,
+        typical.rows,
     )
     entries = list(zip(*columns, *(row for row in rows if row is not None), strict=True))
-    errors = _Errors(*fold(std.dtype, *map(largest, entries[:5]), *map(total, entries[5:])))
-    least = jnp.maximum(0.01 * size * cost, rounding_share(std.dtype) * errors.terms)
-    gap = (abs(errors.dual_gap) + abs(errors.primal_gap)) / jnp.maximum(
-        abs(errors.objective), least
+    *worst, dual_gap, primal_gap, objective, terms = fold(
+        std.dtype, *map(largest, entries[:5]), *map(total, entries[5:])
     )
-    gap = jnp.where(jnp.isfinite(errors.objective), gap, jnp.inf)
-    return Residuals(*errors[:5], gap), errors.objective
+    least = jnp.maximum(0.01 * sizes.size * sizes.cost, rounding_share(std.dtype) * terms)
+    gap = (abs(dual_gap) + abs(primal_gap)) / jnp.maximum(abs(objective), least)
+    return Residuals._make([*worst, jnp.where(jnp.isfinite(objective), gap, jnp.inf)]), objective
 
 
-def _columns(std: Standard, index: int, point: Point, size: Array, cost: Array) -> _Errors:
-    part, x, y, Qw = std.parts[index], point.x[index], point.y, point.Qw[index]
-    c, Qx = jnp.zeros((), x.dtype) if part.c is None else part.c, part.quadratic(x)
+def _floor(own: Array, typical: Array, least: Array) -> tuple[Array, Array]:
+    """The least scale of a row or column with right side or cost `own`; and whether that is 0."""
+    zero = own <= NOISE * typical
+    return jnp.where(zero, least, jnp.clip(typical, own, OWN * own)), zero
+
+
+def _columns(
+    std: Standard, typical: Magnitudes, sizes: Sizes, point: Point, k: int, projected: bool
+) -> _Errors:
+    part, unit, x, y, Qw = std.parts[k], typical.units[k], point.x[k], point.y, point.Qw[k]
+    c, Qx = part.cost, part.quadratic(x)
     link = 0.0 if part.A is None else part.A.rmv(y.link)
-    block = 0.0 if part.D is None else part.D.rmv(y.blocks[index])
+    block = 0.0 if part.D is None else part.D.rmv(y.blocks[k])
     g = part.full(c + Qx - link - block)
-    z, s = multipliers(part, x, g, point.z[index], point.s[index])
-    scale = jnp.maximum(floor(jnp.abs(c), cost)[0], abs(link) + abs(block))
-    scale = jnp.maximum(scale, jnp.maximum(abs(Qx), jnp.abs(s)))
-    residual, tau, reach = g - z - s, size / cost, jnp.maximum(jnp.abs(x), size)
+    z, s = multipliers(part, x, g, point.z[k], point.s[k])
 
-    # Multipliers that were derived here fit x by construction, provided that x is in the domain.
-    cone, prox, inside = None, None, x
-    if point.z[index] is not None:
-        nearest = x - tau * z if part.domain is None else part.domain.project(x - tau * z)
-        cone = (x - nearest) / reach
-    if point.s[index] is not None and part.function is None:
+    # Terms that cancel loosen the test only up to a typical cost, since `y` may be arbitrary.
+    cost, absolute = sizes.cost / unit, typical.absolute
+    floor, zero = _floor(jnp.abs(c), cost, sizes.least_cost / unit)
+    sizes_of_y = Rows(abs(y.link), tuple(None if a is None else abs(a) for a in y.blocks))
+    terms = absolute.adjoint(absolute.parts[k], sizes_of_y) + part.curvature() * abs(x)
+    blur = jnp.minimum(cost, jnp.where(zero, 1, rounding_share(x.dtype)) * terms)
+    scale = jnp.maximum(jnp.maximum(floor, blur), jnp.abs(link) + jnp.abs(block))
+    scale = jnp.maximum(scale, jnp.maximum(jnp.abs(Qx), jnp.abs(s)))
+    residual = g - z - s
+    cone, prox, gap, inside = None, None, x * residual, x
+
+    # Multipliers that were derived here fit x by construction. Those given are put to the test.
+    if point.z[k] is not None or point.s[k] is not None:
+        reach = part.pool(jnp.maximum(jnp.abs(x), sizes.least_size * unit))
+        t = reach / part.pool(part.full(scale))
+    if point.z[k] is not None:
+        nearest = x - t * z if part.domain is None else part.domain.project(x - t * z)
+        # For a cone the new term is <x, z>, written so that it holds for any set.
+        cone, gap = (x - nearest) / reach, gap + (x - nearest) * (z + nearest / t)
+        if (
+            not projected
+            and part.domain is not None
+            and np.any(conic := in_cones(part.domain, part.size))
+        ):
+            # Where x and z are singular together, that distance is only the root of <x, z>.
+            inner, outer = jax.vmap(part.domain.project)(jnp.stack([x, -t * z]))
+            apart = jnp.maximum(abs(x - inner), abs(outer)) / reach
+            apart = jnp.maximum(apart, abs(part.pool(x * z)) * t / reach**2)
+            cone = jnp.where(conic & (part.pool(apart) < part.pool(abs(cone))), apart, cone)
+    if point.s[k] is not None and part.function is None:
         prox = s / scale
-    elif point.s[index] is not None and part.function is not None:
-        within = (None, None) if part.theta is None or part.domain is None else part.domain.bounds()
-        pull = s if part.theta is None or part.domain is None else s + normal_part(z, x, within)
-        moved = part.function.prox(x - tau * pull, tau, within, x)
+    elif point.s[k] is not None and part.function is not None:
+        joint = part.theta is not None and part.domain is not None
+        within = part.domain.bounds() if joint and part.domain is not None else (None, None)
+        moved = part.function.prox(x - t * (s + z if joint else s), t, within, x)
         prox = (x - moved) / reach
         if part.split is not None:
             inside = jnp.where(jnp.isfinite(part.split.value(x)), x, moved)
@@ -123,62 +180,71 @@ def _columns(std: Standard, index: int, point: Point, size: Array, cost: Array) 
     value = value if jnp.ndim(value) == 2 else value / part.size
     return _Errors(
         dual=residual / scale,
-        quadratic=None if Qw is None else (Qw - part.Q.mv(x)) / scale,
+        quadratic=None if Qw is None or part.Q is None else (Qw - part.Q.mv(x)) / scale,
         cone=cone,
         prox=prox,
-        dual_gap=x * residual,
+        dual_gap=gap,
         objective=x * (c + Qx / 2) + value,
-        terms=abs(x * c) + abs(x * Qx) / 2 + abs(value),
+        terms=jnp.abs(x * c) + jnp.abs(x * Qx) / 2 + jnp.abs(value),
     )
 
 
-def _row_scale(side: Array, activity: Array, typical: Array) -> Array:
-    least, zero = floor(jnp.abs(side), typical)
-    return jnp.maximum(least, jnp.where(zero, 1, rounding_share(side.dtype)) * activity)
+def _row_scale(sizes: Sizes, side: Array, activity: Array, norm: Array) -> Array:
+    floor, zero = _floor(jnp.abs(side), sizes.size * norm, sizes.least_size * norm)
+    return jnp.maximum(floor, jnp.where(zero, 1, rounding_share(side.dtype)) * activity)
 
 
 def _rows(
-    value: Array,
-    activity: Array,
-    b: Array,
-    box: Any,
-    y: Array,
-    norm: Array,
-    size: Array,
-    cost: Array,
+    sizes: Sizes, value: Array, activity: Array, b: Array, box: Set | None, y: Array, norm: Array
 ) -> _Errors:
     if box is None:
         residual = value - b
-        return _Errors(residual / _row_scale(b, activity, size * norm), primal_gap=y * residual)
+        return _Errors(residual / _row_scale(sizes, b, activity, norm), primal_gap=y * residual)
     nearest = box.project(value)
-    target, distance, price = _slackness(value, activity, box, y, size * norm, cost / norm)
+    target, distance, price = _slackness(sizes, value, activity, box, y, norm)
     return _Errors(
-        primal=(value - nearest) / _row_scale(nearest, activity, size * norm),
+        primal=(value - nearest) / _row_scale(sizes, nearest, activity, norm),
         cone=jnp.minimum(distance, price),
         primal_gap=y * jnp.where(distance < price, value - target, value),
     )
 
 
 def _slackness(
-    value: Array, activity: Array, box: Any, y: Array, size: Array, cost: Array
+    sizes: Sizes, value: Array, activity: Array, box: Set, y: Array, norm: Array
 ) -> tuple[Array, Array, Array]:
     """The bound that the sign of `y` points at, the relative distance to it, and relative `y`."""
     target = jnp.where(y > 0, *with_infinities(box.bounds())).astype(value.dtype)
-    distance = jnp.abs(value - target) / _row_scale(target, activity, size)
-    return target, jnp.where(jnp.isfinite(target), distance, jnp.inf), jnp.abs(y) / cost
+    distance = jnp.abs(value - target) / _row_scale(sizes, target, activity, norm)
+    finite = jnp.isfinite(target)
+    price = jnp.abs(y) * norm / jnp.where(finite, sizes.cost, sizes.least_cost)
+    return target, jnp.where(finite, distance, jnp.inf), price
 
 
-def slack_values(std: Standard, stick: Yardstick, point: Point) -> tuple[Array, ...]:
+def signed(std: Standard, y: Rows) -> Rows:
+    """`y`, with 0 for each multiplier of a range that points at an absent bound."""
+
+    def clipped(y: Array, box: Set | None) -> Array:
+        if box is None:
+            return y
+        return jnp.where(jnp.isinf(jnp.where(y > 0, *with_infinities(box.bounds()))), 0, y)
+
+    link, *blocks = each_rows(clipped, y, std.ranges())
+    return Rows(link, tuple(blocks))
+
+
+def slack_values(std: Standard, typical: Magnitudes, point: Point) -> Vectors:
     """The slacks that the test credits the point with: on their bound where a row binds."""
     if not std.slacks:
         return ()
-    size, cost = typical(std, stick, point)
-    rows = std.apply(point.x), stick.magnitude.apply(tuple(map(jnp.abs, point.x)))
+    sizes = sizes_at(std, typical, point.x)
+    rows = std.apply(point.x), typical.absolute.apply(tuple(map(jnp.abs, point.x)))
 
     def values(slack: Part) -> Array:
-        value, activity, y, norm = (std.slack_rows(slack, r) for r in (*rows, point.y, stick.rows))
-        box = slack.domain
-        target, distance, price = _slackness(value, activity, box, y, size * norm, cost / norm)
-        return jnp.where(distance < price, target, box.project(value))
+        value, activity, y, norm = (
+            std.slack_rows(slack, r) for r in (*rows, point.y, typical.rows)
+        )
+        assert slack.domain is not None
+        target, distance, price = _slackness(sizes, value, activity, slack.domain, y, norm)
+        return jnp.where(distance < price, target, slack.nearest(value))
 
     return tuple(map(values, std.slacks))

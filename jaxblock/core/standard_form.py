@@ -19,9 +19,15 @@ from jaxblock.problem import Blocks, Problem
 from jaxblock.prox.base import Bounds, Function, Set, clip, intersect
 from jaxblock.prox.sets import Box
 
+Vectors = tuple[Array, ...]
+Optionals = tuple[Array | None, ...]
+
 
 class Rows(NamedTuple):
-    """One value per row: `(m0, 1)` for the linking rows, and `(m, N)` or None for each group."""
+    """One value per row: `(m0, 1)` for the linking rows, and `(m, N)` or None for each group.
+
+    `Standard.ranges` keeps a set in place of each array.
+    """
 
     link: Any
     blocks: tuple[Any, ...]
@@ -30,15 +36,15 @@ class Rows(NamedTuple):
 class Point(NamedTuple):
     """A candidate solution, with one entry per group and no slacks.
 
-    Where `z` or `s` is None, `kkt.multipliers` takes the best one for `x` and `y`; that needs a
-    separable domain or theta. `Qw` is None where a method has no estimate but `Q x` itself.
+    Where `z` or `s` is None, `residuals.multipliers` takes the best one for `x` and `y`; that
+    needs a separable domain or theta. `Qw` is None where a method has no estimate but `Q x`.
     """
 
     x: tuple[Array, ...]
     y: Rows
-    z: tuple[Any, ...]
-    s: tuple[Any, ...]
-    Qw: tuple[Any, ...]
+    z: Optionals
+    s: Optionals
+    Qw: Optionals
 
 
 @pytree
@@ -52,18 +58,23 @@ class Part:
     group: int = static()
     size: int = static()
     count: int = static()
-    c: Any = None
-    q: Any = None
-    Q: Any = None
-    A: Any = None
-    D: Any = None
-    domain: Any = None
-    theta: Any = None
-    split: Any = None
+    c: Array | None = None
+    q: Array | None = None
+    Q: Operator | None = None
+    A: Operator | None = None
+    D: Operator | None = None
+    domain: Set | None = None
+    theta: Function | None = None
+    split: Function | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.size, self.count
+
+    @property
+    def cost(self) -> Array | float:
+        """`c`, or 0."""
+        return 0.0 if self.c is None else self.c
 
     @property
     def separable(self) -> bool:
@@ -81,22 +92,22 @@ class Part:
         return intersect(*limits)
 
     def pool(self, values: Array) -> Array:
-        """Average over the entries that must have the same step size."""
+        """Average over the entries that share a cone or a norm, and so must share a penalty."""
         for term in (self.domain, self.function):
             values = values if term is None else term.pool(values)
         return values
 
     def prox(
-        self, u: Array, tau: Array, guess: Array | None = None, steps: int | None = None
+        self, u: Array, sigma: Array, guess: Array | None = None, steps: int | None = None
     ) -> Array:
-        """`argmin phi(x) + |x - u|^2 / (2 tau)`."""
+        """`argmin phi(x) + |x - u|^2 / (2 sigma)`."""
         if self.q is not None:
-            shrink = 1 / (1 + tau * self.q)
-            u, tau = shrink * u, shrink * tau
+            shrink = 1 / (1 + sigma * self.q)
+            u, sigma = shrink * u, shrink * sigma
         if self.theta is None:
             return u if self.domain is None else self.domain.project(u)
         within = (None, None) if self.domain is None else self.domain.bounds()
-        return self.theta.prox(u, tau, within, guess, steps)
+        return self.theta.prox(u, sigma, within, guess, steps)
 
     def nearest(self, x: Array) -> Array:
         """The projection on the domain and, where phi is separable, on theta's limits too."""
@@ -104,11 +115,11 @@ class Part:
             return clip(x, self.bounds())
         return x if self.domain is None else self.domain.project(x)
 
-    def quadratic(self, x: Array) -> Any:
+    def quadratic(self, x: Array) -> Array | float:
         """`Q x`, whichever step handles `Q`."""
         return (0.0 if self.q is None else self.q * x) + (0.0 if self.Q is None else self.Q.mv(x))
 
-    def curvature(self) -> Any:
+    def curvature(self) -> Array | float:
         """The diagonal of `Q`."""
         return (0.0 if self.q is None else self.q) + (0.0 if self.Q is None else self.Q.diagonal())
 
@@ -157,7 +168,8 @@ class Standard:
 
     def apply(self, x: Sequence[Any]) -> Rows:
         """`B x`. Parts beyond the end of `x`, and those given as None, count as zero."""
-        link, blocks = jnp.zeros_like(self.b.link), [None] * len(self.shapes)
+        link = jnp.zeros_like(self.b.link)
+        blocks: list[Array | None] = [None] * len(self.shapes)
         for part, values in zip(self.parts, x, strict=False):
             if values is not None and part.A is not None:
                 link += part.A.total(part.full(values))
@@ -194,16 +206,20 @@ def map_rows(f: Callable[..., Any], first: Rows, *others: Rows) -> Rows:
     return Rows(link, tuple(blocks))
 
 
+def difference(a: Rows, b: Rows) -> Rows:
+    """`a - b`, where rows that `b` lacks count as zero."""
+    return map_rows(lambda a, b: a if b is None else a - b, a, b)
+
+
 def standardize(
     problem: Problem, shapes: tuple[Shape, ...], links: int, dtype: Any, smoothing: Any = None
 ) -> Standard:
     """The standard form of a problem whose matrices are laid out."""
-    problem = jax.tree.map(
-        lambda a: jnp.asarray(
-            a, dtype if jnp.issubdtype(jnp.result_type(a), jnp.floating) else None
-        ),
-        problem,
-    )
+
+    def cast(a: Any) -> Any:
+        return jnp.asarray(a, dtype) if jnp.issubdtype(jnp.result_type(a), jnp.floating) else a
+
+    problem = jax.tree.map(cast, problem)
     minus = Scale(jnp.full((1, 1), -1, dtype))
     parts, slacks, sides = [], [], []
 

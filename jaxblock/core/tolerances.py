@@ -1,44 +1,54 @@
-"""What counts as small in a row or a column, whatever the units of the data."""
+"""Typical magnitudes: what counts as small in a row or a column, whatever the units of the data."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxblock._tree import pytree
 from jaxblock.core.scaling import Scaling
-from jaxblock.core.standard_form import Part, Rows, Standard, each_rows
+from jaxblock.core.standard_form import Part, Rows, Standard, Vectors, each_rows
 from jaxblock.linalg.reductions import fold, largest, total
 from jaxblock.prox.base import clip, intersect
 
-# A right side or cost is never measured against more than this multiple of itself.
-_OWN = 100
+# No error is measured against more than this multiple of its own right side or cost.
+OWN = 100
+# A right side or cost below this share of the typical one is float64's rounding of a zero.
+NOISE = 1e-15
 
 
 @pytree
-class Yardstick:
-    """`size` is a typical variable and `cost` a typical cost, both in the variables' `units`.
+class Magnitudes:
+    """The sizes of the data, with variable j measured in `units[j]`. `rows` holds the row norms.
 
-    `steepest` is the largest cost and `stiffest` the largest curvature. `rows` holds the row norms
-    in those units, and `magnitude` is the problem with `|B|` for `B`.
+    `size` and `cost` are a typical variable and a typical cost. `least_size` and `least_cost` are
+    the same, but at most `OWN` times the smallest right side or bound, and the smallest cost.
+    `absolute` is the problem with `|B|` for `B`.
     """
 
-    units: tuple[Array, ...]
+    units: Vectors
     rows: Rows
     size: Array
     cost: Array
-    steepest: Array
-    stiffest: Array
-    magnitude: Standard
+    least_size: Array
+    least_cost: Array
+    largest_cost: Array
+    largest_curvature: Array
+    absolute: Standard
+
+    @property
+    def sigma(self) -> Array:
+        """The penalty at which a typical cost moves a variable by a typical size."""
+        return self.size / self.cost
 
 
-def yardstick(std: Standard, scaling: Scaling) -> Yardstick:
-    """Lower medians of the data, so that a few huge entries change nothing."""
+def magnitudes(std: Standard, scaling: Scaling) -> Magnitudes:
+    """Medians of the data, so that a few huge entries change nothing."""
     units = tuple(jnp.sqrt(w) for w in scaling.weights[: len(std.own)])
     parts = list(zip(std.own, units, strict=True))
-    sides = each_rows(jnp.divide, std.b, scaling.rows)
+    sides = [side for side in each_rows(jnp.divide, std.b, scaling.rows) if side is not None]
     limits = [b / unit for p, unit in parts for b in p.bounds() if isinstance(b, Array)]
     for slack in std.slacks:
         (lower, upper), norm = slack.bounds(), std.slack_rows(slack, scaling.rows)
@@ -47,19 +57,28 @@ def yardstick(std: Standard, scaling: Scaling) -> Yardstick:
             sides.append(jnp.where(lower == upper, lower / norm, 0))
     curved = [(p, unit) for p, unit in parts if p.q is not None or p.Q is not None]
     minima = [p.c / p.curvature() / unit for p, unit in curved if p.c is not None]
-    size = _lower_median([sides, limits, minima], std.dtype)
+    size = _median([choice for choice in (sides, limits, minima) if choice], std.dtype)
 
     slopes = [_slope(p, size * unit) * unit for p, unit in parts]
     bends = [p.curvature() * unit**2 for p, unit in parts]
-    cost = _lower_median([[a + size * b for a, b in zip(slopes, bends, strict=True)]], std.dtype)
-    steepest, stiffest = fold(std.dtype, largest(slopes), largest(bends))
-    magnitude = std.map(lambda M: M.magnitude())
-    return Yardstick(units, scaling.rows, size, cost, steepest, stiffest, magnitude)
+    cost = _median([[a + size * b for a, b in zip(slopes, bends, strict=True)]], std.dtype)
+
+    # A set such as the simplex is a right side in disguise.
+    limits += [p.nearest(p.full(0 * unit)) / unit for p, unit in parts if not p.separable]
+    costs = [p.c * unit for p, unit in parts if p.c is not None]
+    below = [
+        [jnp.where(jnp.abs(a) > NOISE * typical, typical / a, 0) for a in values]
+        for values, typical in ((sides + limits, size), (costs, cost))
+    ]
+    *ratios, steepest, stiffest = fold(std.dtype, *map(largest, (*below, slopes, bends)))
+    low, cheap = (a / jnp.maximum(r / OWN, 1) for a, r in zip((size, cost), ratios, strict=True))
+    absolute = std.map(lambda M: M.magnitude())
+    return Magnitudes(units, scaling.rows, size, cost, low, cheap, steepest, stiffest, absolute)
 
 
-def _slope(part: Part, x: Array) -> Any:
+def _slope(part: Part, x: Array) -> Array:
     """The size of `c` and of theta's gradient, at a point of about the size of `x`."""
-    slope = 0 if part.c is None else jnp.abs(part.c)
+    slope = jnp.abs(part.cost)
     if (theta := part.function) is None:
         return slope
     lower, upper = intersect(part.bounds(), theta.bounds())
@@ -69,37 +88,32 @@ def _slope(part: Part, x: Array) -> Any:
     return slope + jnp.where(jnp.isfinite(gradient), jnp.abs(gradient), 0)
 
 
-def _lower_median(choices: Sequence[Sequence[Any]], dtype: Any) -> Array:
-    """The lower median of the finite nonzero sizes in the first list that has any, or else 1."""
-    sizes = [
-        [jnp.where(jnp.isfinite(a), jnp.abs(a), 0) for a in choice if a is not None]
-        for choice in choices
-    ]
+def _median(choices: Sequence[Sequence[Array]], dtype: DTypeLike) -> Array:
+    """The lower median, to 9%, of the finite nonzero sizes in the first list that has any; or 1.
+
+    Bisection on the exponent needs no sort, and nothing from other devices but counts.
+    """
+    if not choices:
+        return jnp.ones((), dtype)
+    sizes = [[jnp.where(jnp.isfinite(a), jnp.abs(a), 0) for a in choice] for choice in choices]
     found = fold(dtype, *map(largest, sizes), *(total(a > 0 for a in choice) for choice in sizes))
-    tops, counts = jnp.array(found).reshape(2, -1)
-    chosen = jnp.argmax(counts > 0)
+    tops, counts = found[: len(sizes)], found[len(sizes) :]
 
-    # Bisection on the exponent needs no sort, and nothing from other devices but counts.
-    def halve(_: int, ends: Array) -> Array:
-        middle = jnp.sqrt(ends).prod()
-        above = fold(dtype, *(total(a > middle for a in choice) for choice in sizes))
-        return ends.at[jnp.where(2 * jnp.array(above)[chosen] > counts[chosen], 0, 1)].set(middle)
+    def first(values: Sequence[Array], otherwise: float) -> Array:
+        chosen = jnp.asarray(otherwise, dtype)
+        for count, value in zip(counts[::-1], values[::-1], strict=True):
+            chosen = jnp.where(count > 0, value, chosen)
+        return chosen
 
-    ends = jax.lax.fori_loop(0, 9, halve, tops[chosen] * jnp.array([1e-20, 1], dtype))
-    return jnp.where(counts[chosen] > 0, ends[1], 1)
+    def halve(top: Array, factor: Array) -> tuple[Array, None]:
+        above = fold(dtype, *(total(a > top * factor for a in choice) for choice in sizes))
+        excess = first([2 * a - count for a, count in zip(above, counts, strict=True)], 1)
+        return jnp.where(excess > 0, top, top * factor), None
+
+    factors = jnp.array([1e-20 ** (0.5**k) for k in range(1, 10)], dtype)
+    return jax.lax.scan(halve, first(tops, 1), factors)[0]
 
 
-def capped(typical: Array, most: Array) -> Array:
-    """A typical size from the data, but no larger than the point's own largest."""
-    return jnp.clip(most, rounding_share(typical.dtype) * typical, typical)
-
-
-def rounding_share(dtype: Any) -> float:
+def rounding_share(dtype: DTypeLike) -> float:
     """A sum is never measured against less than this share of its terms, which rounding blurs."""
     return 1e-6 if jnp.finfo(dtype).bits == 64 else 1e-1
-
-
-def floor(own: Array, typical: Array) -> tuple[Array, Array]:
-    """The least scale of a row or column with right side or cost `own`; and whether that is 0."""
-    zero = own <= 1e4 * jnp.finfo(typical.dtype).eps * typical
-    return jnp.where(zero, typical, jnp.clip(typical, own, _OWN * own)), zero

@@ -20,9 +20,9 @@ MAX_WIDTH = 16
 _TAIL_COST = 64
 
 
-def take(x: Array, index: Array) -> Array:
+def take(x: Array | np.ndarray, index: Array | np.ndarray) -> Array:
     """Rows of `x`, at indices known to be in range."""
-    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.asarray(x).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @pytree

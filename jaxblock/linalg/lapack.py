@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 # jaxlib splits a batch of more operations than this.
@@ -56,7 +57,7 @@ def batched(f: Callable[[Array], Any], matrices: Array, work: int = 1) -> Any:
 
     @jax.custom_batching.custom_vmap
     def whole(stack: Array) -> Any:
-        if math.prod(stack.shape[:-2]) <= 1:
+        if math.prod(stack.shape[:-2]) <= most:
             return f(stack)
         return jax.lax.platform_dependent(stack, cpu=in_turns, default=f)
 
@@ -73,3 +74,21 @@ def batched(f: Callable[[Array], Any], matrices: Array, work: int = 1) -> Any:
 def eigh(matrices: Array) -> tuple[Array, Array]:
     """The eigenvalues and eigenvectors of symmetric matrices."""
     return batched(lambda a: tuple(jnp.linalg.eigh(a, symmetrize_input=False)), matrices, work=10)
+
+
+def eye(size: int, dtype: Any) -> Any:
+    """The identity. A small one is a constant, which needs no kernel."""
+    return (np if size <= 64 else jnp).eye(size, dtype=dtype)
+
+
+def inverse_cholesky(matrices: Array) -> Array:
+    """`L^-1` for each `L L'`, of which only the lower triangle is read; NaN if there is no `L`."""
+    if matrices.shape[-1] == 1:
+        return jax.lax.rsqrt(matrices)
+
+    def some(stack: Array) -> Array:
+        lower = jax.lax.linalg.cholesky(stack, symmetrize_input=False)
+        identity = jnp.broadcast_to(eye(lower.shape[-1], lower.dtype), lower.shape)
+        return jax.lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+
+    return batched(some, matrices)

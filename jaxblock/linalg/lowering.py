@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental import sparse as jsparse
 
-from jaxblock._tree import columns, pytree, replace, static
+from jaxblock._tree import columns, known, pytree, replace, static
 from jaxblock.linalg import ell
 from jaxblock.linalg.consensus import Copies, Tie
-from jaxblock.linalg.matrices import Diagonal, Matrix, Pattern, SparseStack
+from jaxblock.linalg.matrices import Diagonal, Matrix, Pattern, SparseStack, is_jax_sparse
 from jaxblock.linalg.operators import Coordinates, Dense, Flattened, Operator, Scale
 
 # A dense product is faster than gathers once one entry in this many is nonzero.
 _DENSE_FROM = 6
+# Up to this many entries, a scatter on one column is as fast as gathers, and quicker to compile.
+_SCATTER_UP_TO = 20_000
 
 
 class Structure(NamedTuple):
@@ -62,14 +63,23 @@ class LaidOut:
         return replace(self, values=whole.values[self.values].T).operator()
 
 
-def lay_out(matrix: Matrix, *, linking: bool = False) -> tuple[Any, Structure]:
-    """The matrix as `operator` wants it, and the structure of its Gram matrix."""
+def lay_out(
+    matrix: Matrix, *, linking: bool = False, single: bool = False
+) -> tuple[Any, Structure]:
+    """The matrix as `operator` wants it, and the structure of its Gram matrix.
+
+    A matrix that acts on a `single` block may be padded with zeros, to a size that others share.
+    """
     if isinstance(matrix, SparseStack):
-        cache = matrix.pattern.cache
-        if linking not in cache:
-            cache[linking] = _lay_out_pattern(matrix.pattern, linking)
-        template, structure = cache[linking]
-        return replace(template, values=matrix.values), structure
+        cache, key = matrix.pattern.cache, (linking, single)
+        if key not in cache:
+            cache[key] = _lay_out_pattern(matrix.pattern, linking, single)
+        template, structure = cache[key]
+        values: Any = matrix.values
+        if missing := len(template.rows) - values.shape[-1]:
+            pad = jnp.pad if known(values) is None else np.pad
+            values = pad(values, [(0, 0)] * (values.ndim - 1) + [(0, missing)])
+        return replace(template, values=values), structure
     if isinstance(matrix, Tie):
         return matrix, Structure("diagonal" if isinstance(matrix, Copies) else "star")
     if isinstance(matrix, Diagonal):
@@ -78,7 +88,7 @@ def lay_out(matrix: Matrix, *, linking: bool = False) -> tuple[Any, Structure]:
     return matrix, Structure("dense" if shape and shape[-2] > 1 else "diagonal")
 
 
-def leading_columns(matrix: Matrix | None, size: int) -> LaidOut | None:
+def leading_columns(matrix: "Matrix | None", size: int) -> LaidOut | None:
     """The first columns of a matrix that is applied by gathers, for `LaidOut.taken_from`."""
     if not isinstance(matrix, SparseStack) or (pattern := matrix.pattern).count is not None:
         return None
@@ -87,7 +97,7 @@ def leading_columns(matrix: Matrix | None, size: int) -> LaidOut | None:
         if lay_out(matrix)[0].form != "gathered" or not len(entries):
             return None
         narrow = Pattern(pattern.rows[entries], pattern.cols[entries], (pattern.shape[0], size))
-        template = _lay_out_pattern(narrow, False)[0]
+        template = _lay_out_pattern(narrow, False, False)[0]
         pattern.cache[key] = replace(template, values=entries.astype(np.int32))
     return pattern.cache[key]
 
@@ -98,7 +108,7 @@ def operator(matrix: Any) -> Operator:
         return matrix.operator()
     if isinstance(matrix, Tie):
         return matrix
-    if isinstance(matrix, jsparse.BCOO):
+    if is_jax_sparse(matrix):
         # Sums of squares and absolute values are taken entry by entry.
         matrix = matrix.sum_duplicates(nse=matrix.nse, remove_zeros=False)
         rows, cols = matrix.indices.T
@@ -109,7 +119,13 @@ def operator(matrix: Any) -> Operator:
     return Dense(values if values.ndim == 3 else values[None])
 
 
-def _lay_out_pattern(pattern: Pattern, linking: bool) -> tuple[LaidOut, Structure]:
+def size_class(size: int, per_doubling: int = 4) -> int:
+    """The size rounded up to one of a few values, so that similar problems share a program."""
+    step = max(1, 2 ** (size.bit_length() - 1) // per_doubling) if size else 1
+    return -(-size // step) * step
+
+
+def _lay_out_pattern(pattern: Pattern, linking: bool, single: bool) -> tuple[LaidOut, Structure]:
     rows, cols, (m, n), count = pattern.rows, pattern.cols, pattern.shape, pattern.count
     entries = m * n * (count or 1)
     diagonal = m == n and np.array_equal(rows, cols)
@@ -124,10 +140,10 @@ def _lay_out_pattern(pattern: Pattern, linking: bool) -> tuple[LaidOut, Structur
         form, kind = "dense", "dense"
     else:
         form, kind = "gathered", "diagonal" if disjoint else "sparse"
-    tables = None
-    if form == "gathered":
+    tables, index = None, np.array([rows, cols], np.int32)
+    if form == "gathered" and (single or count is not None) and 0 < len(rows) <= _SCATTER_UP_TO:
+        index = index[:, np.arange(size_class(len(rows))) % len(rows)]
+    elif form == "gathered":
         tables = (ell.table(rows, cols, m), ell.table(cols, rows, n))
-    laid_out = LaidOut(
-        None, rows.astype(np.int32), cols.astype(np.int32), tables, (m, n), count, linking, form
-    )
+    laid_out = LaidOut(None, index[0], index[1], tables, (m, n), count, linking, form)
     return laid_out, Structure(kind, rows, cols, count is not None, pattern.cache)

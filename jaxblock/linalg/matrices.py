@@ -2,18 +2,21 @@
 
 import functools
 import hashlib
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array
-from jax.experimental import sparse as jsparse
 
 from jaxblock._tree import as_float, assign, known, pytree, static
 from jaxblock.linalg.consensus import Copies, Tie
+
+if TYPE_CHECKING:
+    import scipy.sparse
+    from jax.experimental.sparse import BCOO
 
 
 @pytree
@@ -88,7 +91,7 @@ class SparseStack:
         assign(self, **_summed(values, Pattern(rows, cols, (int(shape[0]), int(shape[1])))))
 
 
-Matrix = Array | Diagonal | SparseStack | Tie | jsparse.BCOO
+Matrix: TypeAlias = "Array | Diagonal | SparseStack | Tie | BCOO"
 
 
 class Extent(NamedTuple):
@@ -102,13 +105,13 @@ class Extent(NamedTuple):
         return str(tuple(size for size in self if size is not None))
 
 
-def as_matrix(value: Any, name: str) -> Matrix | None:
+def as_matrix(value: Any, name: str) -> "Matrix | None":
     """One of the stored forms, from anything that `Blocks` accepts for a matrix."""
     if value is None or isinstance(value, Diagonal | SparseStack | Tie):
         return value
-    if isinstance(value, jsparse.JAXSparse):
+    if is_jax_sparse(value):
         return _from_jax(value, name)
-    if scipy.sparse.issparse(value):
+    if _is_scipy_sparse(value):
         if value.ndim != 2:
             raise ValueError(f"{name} must be a matrix, not a sparse array of shape {value.shape}")
         entries = value.tocoo()
@@ -138,8 +141,10 @@ def extent(matrix: Matrix, name: str) -> Extent:
     return Extent(*(None,) * (3 - len(shape)), *shape)
 
 
-def to_scipy(matrix: Matrix, block: int, shape: tuple[int, int]) -> scipy.sparse.csr_array:
+def to_scipy(matrix: Matrix, block: int, shape: tuple[int, int]) -> "scipy.sparse.csr_array":
     """One block's matrix, of the given shape, on the host."""
+    import scipy.sparse
+
     if isinstance(matrix, Tie):
         size = matrix.size
         rows = np.arange(size) + block * size if isinstance(matrix, Copies) else np.arange(shape[0])
@@ -158,11 +163,24 @@ def to_scipy(matrix: Matrix, block: int, shape: tuple[int, int]) -> scipy.sparse
     return scipy.sparse.csr_array(dense[block] if dense.ndim == 3 else dense)
 
 
+def is_jax_sparse(value: Any) -> bool:
+    """Both sparse packages are slow to import, and no value is theirs until someone has."""
+    module = sys.modules.get("jax.experimental.sparse")
+    return module is not None and isinstance(value, module.JAXSparse)
+
+
+def _is_scipy_sparse(value: Any) -> bool:
+    module = sys.modules.get("scipy.sparse")
+    return module is not None and module.issparse(value)
+
+
 def _is_sparse(value: Any) -> bool:
-    return scipy.sparse.issparse(value) or isinstance(value, jsparse.JAXSparse)
+    return _is_scipy_sparse(value) or is_jax_sparse(value)
 
 
 def _from_jax(matrix: Any, name: str) -> Matrix:
+    from jax.experimental import sparse as jsparse
+
     if isinstance(matrix, jsparse.BCSR):
         matrix = matrix.to_bcoo()
     if not isinstance(matrix, jsparse.BCOO) or matrix.n_sparse != 2 or matrix.n_dense:
@@ -203,6 +221,8 @@ def _from_list(matrices: Sequence[Any], name: str) -> Matrix:
 
 def _entries(matrix: Any, name: str) -> Any:
     """Rows, columns and values, or None if the pattern is traced."""
+    import scipy.sparse
+
     if scipy.sparse.issparse(matrix) or isinstance(matrix, np.ndarray | list):
         entries = scipy.sparse.coo_array(matrix)
         return entries.row, entries.col, entries.data

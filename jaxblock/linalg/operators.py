@@ -10,7 +10,9 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxblock._tree import pytree, replace, static
 
@@ -138,11 +140,11 @@ class Dense(Operator):
 class Coordinates(Operator):
     """Sparse matrices with one pattern, applied by scatter. The pattern may be traced.
 
-    `values` is `(nnz, 1)` or `(nnz, N)`. Entries outside `shape` are padding.
+    `values` is `(nnz, 1)` or `(nnz, N)`. Padding is zeros, or lies outside `shape`.
     """
 
-    rows: Array
-    cols: Array
+    rows: Array | np.ndarray
+    cols: Array | np.ndarray
     values: Array
     shape: tuple[int, int] = static()
 
@@ -151,12 +153,16 @@ class Coordinates(Operator):
         return self.values.shape[1] == 1
 
     def mv(self, x: Array) -> Array:
-        terms = self.values * x.at[self.cols].get(mode="fill", fill_value=0)
-        return jax.ops.segment_sum(terms, self.rows, self.shape[0])
+        return self._scattered(x, self.cols, self.rows, self.shape[0])
 
     def rmv(self, y: Array) -> Array:
-        terms = self.values * y.at[self.rows].get(mode="fill", fill_value=0)
-        return jax.ops.segment_sum(terms, self.cols, self.shape[1])
+        return self._scattered(y, self.rows, self.cols, self.shape[1])
+
+    def _scattered(self, x: Array, source: ArrayLike, target: ArrayLike, size: int) -> Array:
+        read = jnp.asarray(x).at[source].get(mode="clip", wrap_negative_indices=False)
+        terms = self.values * read
+        zeros = jnp.zeros((size, terms.shape[1]), terms.dtype)
+        return zeros.at[target].add(terms, mode="drop", wrap_negative_indices=False)
 
     def map(self, f: Elementwise) -> "Coordinates":
         return Coordinates(self.rows, self.cols, f(self.values), self.shape)

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 _ROWS_AT_ONCE = 8
+# Arrays that fit this many entries are padded to one shape, and then cost one kernel in all.
+_SMALL = 4096
 
 
 class Reduction(NamedTuple):
@@ -37,16 +39,22 @@ def total(arrays: Iterable[Any]) -> Reduction:
 def fold(dtype: Any, *reductions: Reduction) -> list[Array]:
     """The scalar result of each reduction."""
     by_shape: dict[tuple[int, ...], dict[int, Array]] = {}
+    common = _common_shape([a for reduction in reductions for a in reduction.arrays])
     for k, (combine, arrays) in enumerate(reductions):
         for array in arrays:
             array = jnp.asarray(array).astype(dtype)
+            if common and array.ndim <= 2:
+                array = jnp.atleast_2d(array)
+                array = jnp.pad(
+                    array, [(0, a - b) for a, b in zip(common, array.shape, strict=True)]
+                )
             merged = by_shape.setdefault(array.shape, {})
             merged[k] = combine(merged[k], array) if k in merged else array
     results: list[list[Array]] = [[] for _ in reductions]
     for shape, merged in by_shape.items():
         combines, values = [reductions[k].combine for k in merged], list(merged.values())
         # Going axis by axis bounds the rounding error of a sum, and lets threads share the work.
-        if len(shape) == 2 and min(shape) > 1:
+        if len(shape) == 2 and min(shape) > 1 and shape != common:
             values = reduce(combines, values, (1,))
         for k, value in zip(merged, reduce(combines, values, range(values[0].ndim)), strict=True):
             results[k].append(value)
@@ -54,6 +62,13 @@ def fold(dtype: Any, *reductions: Reduction) -> list[Array]:
         functools.reduce(reduction.combine, values) if values else jnp.zeros((), dtype)
         for reduction, values in zip(reductions, results, strict=True)
     ]
+
+
+def _common_shape(arrays: Sequence[Any]) -> tuple[int, ...] | None:
+    """The least matrix that holds each array, if it is small. Padding would move sharded blocks."""
+    shapes = [(1, 1, *jnp.shape(a))[-2:] for a in arrays if jnp.ndim(a) <= 2]
+    shape = tuple(map(max, zip(*shapes, strict=True)))
+    return shape if shape and shape[0] * shape[1] <= _SMALL and jax.device_count() == 1 else None
 
 
 def sum_to(arrays: Sequence[Array], shape: tuple[int, ...]) -> list[Array]:
@@ -74,7 +89,8 @@ def reduce(combines: Sequence[Any], arrays: Sequence[Array], axes: Iterable[int]
     if not axes:
         return list(arrays)
     if len(arrays) == 1:
-        # A lone operand would take XLA's other route, as would a second one that went unused.
+        # XLA's CPU back end stores a lone operand and reduces it as a tree, in up to three kernels.
+        # It would drop a second operand that went unused.
         result, top = reduce([*combines, jax.lax.max], [*arrays] * 2, axes)
         return [jnp.where(jnp.isnan(top), top, result)]
     return jax.lax.reduce(

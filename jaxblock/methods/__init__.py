@@ -1,11 +1,15 @@
-"""The paper's methods. Each is an `init` and an `advance` under one driver."""
+"""The methods. Each is an `init` and an `advance` under one driver."""
 
+from jaxblock.methods.auto import Auto
 from jaxblock.methods.base import Method
 from jaxblock.methods.primal.alm import ALM, ALMIAPG, DQA, SPALM, DQAMod
+from jaxblock.methods.second_order.interior_point import InteriorPoint
 from jaxblock.methods.sgs.classic import ClassicSGSADMM
 from jaxblock.methods.sgs.method import SGSADMM
 
 METHODS: dict[str, Method] = {
+    "auto": Auto(),
+    "interior-point": InteriorPoint(),
     "sgs-admm": SGSADMM(),
     "sgs-admm-classic": ClassicSGSADMM(),
     "alm": ALM(),
@@ -23,7 +27,9 @@ __all__ = [
     "METHODS",
     "SGSADMM",
     "SPALM",
+    "Auto",
     "ClassicSGSADMM",
     "DQAMod",
+    "InteriorPoint",
     "Method",
 ]

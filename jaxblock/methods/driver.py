@@ -4,228 +4,242 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxblock._tree import any_lane, replace, select, update_if
+from jaxblock._stages import fetch, loop, stage, when
+from jaxblock._tree import any_lane, replace, select
 from jaxblock.core import certificates
-from jaxblock.core.residuals import evaluate
+from jaxblock.core.certificates import Ray
+from jaxblock.core.residuals import evaluate, signed
+from jaxblock.core.scaling import Scaling
 from jaxblock.core.standard_form import Point
-from jaxblock.core.workspace import Factors, Work
-from jaxblock.linalg.operators import Scale
-from jaxblock.linalg.reductions import fold, total
-from jaxblock.methods.base import Method
-from jaxblock.solution import History, Residuals, Status
+from jaxblock.core.workspace import RUNNING, Factors, Work, factorise
+from jaxblock.methods import records
+from jaxblock.methods.base import Extra, Method, State
+from jaxblock.methods.records import Monitor
+from jaxblock.solution import History, Status, StepSizes
 
-RUNNING = -1
-# Rays are tested once in this many checks.
-_PROOF_EVERY = 5
-# Near the rounding level, this many steps with no better point (or as many as it took) end a solve.
-_PATIENCE = 2000
+NEVER = 2**30
+# The most checks that pass without a test.
+_MAX_SKIP = 5
 
 
 class Limits(NamedTuple):
-    tol: Array
-    max_iter: Array
+    tol: Array | np.ndarray
+    max_iter: Array | np.ndarray
 
 
 class Best(NamedTuple):
+    """`scores` holds the six residuals and the objective. One array costs one kernel."""
+
     point: Point
-    residuals: Residuals
-    objective: Array
-    steps: Any
+    scores: Array
+    steps: StepSizes | None
+
+    @property
+    def error(self) -> Array:
+        return self.scores[:-1].max()
+
+
+class _Pace(NamedTuple):
+    """The checks of the next test, the best point, and the error's last halving, to `level`."""
+
+    next_test: Array
+    improved: Array
+    halved: Array
+    level: Array
 
 
 class Progress(NamedTuple):
-    """The loop's carry. Under `vmap` a finished lane keeps all but its `state`."""
+    """The loop's carry. Under `vmap`, `checks` serves all lanes, and one that ends keeps `best`."""
 
-    state: Any
+    state: State
     best: Best
+    latest: Ray  # the last candidate's x and y
     status: Array
     iterations: Array
-    improved: Array  # when the best point was found
-    mark: Any  # x and y at the last test for a ray, or the proven rays
     checks: Array
-    next_test: Array
-    latest: Residuals  # of the last test, which need not be the best
+    pace: Array  # a `_Pace`
     history: History | None
 
 
+class Search(NamedTuple):
+    """The search for a ray: `x` and `y` at the last look, or the proof; and when to look again."""
+
+    mark: Ray
+    looks: Array
+    due: Array
+
+
+class Run(NamedTuple):
+    """All that changes while a method runs."""
+
+    progress: Progress
+    search: Search
+    factors: Factors | None
+
+
 def start(
-    method: Method, work: Work, extra: Any, point: Point, steps: Any, history: int
-) -> Progress:
-    """The loop's state before the first step."""
+    method: Method,
+    work: Work,
+    extra: Extra,
+    point: Point,
+    steps: StepSizes | None,
+    status: Array,
+    iterations: Array,
+    history: History | None,
+) -> tuple[Progress, Search]:
+    """The state before the first step. Lanes whose `status` is not `RUNNING` take none."""
     dtype, zero = work.std.dtype, jnp.int32(0)
     state = method.init(work, extra, point, steps)
-    shapes = jax.eval_shape(lambda: method.advance(work, extra, state, zero, zero)[1])
-    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
-    unknown = Residuals(*(jnp.asarray(jnp.inf, dtype),) * len(Residuals._fields))
-    best = Best(
-        blank._replace(x=point.x, y=point.y),
-        unknown,
-        jnp.asarray(jnp.nan, dtype),
-        method.step_sizes(state),
-    )
-    faulty, fault = _data_fault(work)
-    log = None
-    if history:
-        empty = jax.tree.map(lambda _: jnp.full(history, jnp.nan, dtype), unknown)
-        log = History(jnp.zeros(history, jnp.int32), empty, zero)
-    status = jnp.where(faulty, fault, RUNNING)
-    return Progress(state, best, status, zero, zero, (point.x, point.y), zero, zero, unknown, log)
-
-
-def _data_fault(work: Work) -> tuple[Array, Array]:
-    """Whether the data cannot be solved, and the status that says why."""
-    std = work.std
-    matrices = [M.map(jnp.abs) for p in std.parts for M in (p.Q, p.A, p.D) if M is not None]
-    numbers = jax.tree.leaves([std.b, [(p.c, p.q) for p in std.parts], matrices])
-    terms = [t for p in std.parts for t in (p.domain, p.function) if t is not None]
-    lost = [~jnp.isfinite(a) for a in numbers if a.dtype == std.dtype]
-    lost += map(jnp.isnan, jax.tree.leaves(terms))
-    broken = [~test(*arrays) for term in terms for _, test, arrays in term.rules()]
-    for part in std.own:
-        lower, upper = part.bounds()
-        broken.append(None if lower is None or upper is None else lower > upper)
-        broken.append(None if part.q is None else part.q < 0)
-        broken.append(part.Q.values < 0 if isinstance(part.Q, Scale) else None)
-    any_lost, any_broken = fold(std.dtype, total(lost), total([~work.factors.convex, *broken]))
-    status = jnp.where(any_lost > 0, Status.NUMERICAL_ERROR, Status.INVALID_DATA)
-    return any_lost + any_broken > 0, status.astype(jnp.int32)
+    first = method.first_point(work, extra, state)._replace(x=point.x, y=point.y)
+    best = Best(first, jnp.array([np.inf] * 6 + [np.nan], dtype), method.step_sizes(state))
+    mark, pace = Ray(point.x, point.y), jnp.array([0, 0, 0, np.inf], dtype)
+    progress = Progress(state, best, mark, status, iterations, zero, pace, history)
+    return progress, Search(mark, zero, zero)
 
 
 def run(
     method: Method,
     work: Work,
-    extra: Any,
-    progress: Progress,
+    extra: Extra,
+    start: Run,
     limits: Limits,
-    pause: Array | None = None,
-    verbose: bool = False,
-) -> tuple[Work, Progress]:
-    """Iterate until every lane has a status, or until `pause` checks have been made in all."""
+    until: Array | int,
+    monitor: Monitor,
+) -> Run:
+    """Step until every lane has a status, or `until` checks have been made in all."""
 
-    def unfinished(progress: Progress) -> Array:
-        running = any_lane(progress.status == RUNNING)
-        return running if pause is None else running & (progress.checks < pause)
-
-    def iterate(work: Work, progress: Progress) -> Progress:
-        return jax.lax.while_loop(
-            lambda p: unfinished(p) & ~method.stale(p.state) if work.refit_gap else unfinished(p),
-            lambda p: _turn(method, work, extra, limits, p, verbose),
-            progress,
+    def turn(carry: tuple[Run, Array]) -> tuple[Run, Array]:
+        now, pause = carry[0], monitor.pause(until, method.check_every)
+        current = replace(work, factors=now.factors)
+        progress, events = _iterate(
+            method, monitor.verbose, current, extra, now.progress, now.search.due, limits, pause
         )
+        running, suspect, stale, checks = fetch(events)
+        now = when(suspect > 0, look, now._replace(progress=progress))
+        if method.may_refit(progress.state):
+            now = when(stale > 0, refit, now)
+        going = monitor.report(checks, running, progress.iterations, progress.best.scores)
+        return now, (running > 0) & (checks < until) & going
 
-    if not work.refit_gap:
-        return work, iterate(work, progress)
+    def look(now: Run) -> Run:
+        bare = now.progress._replace(state=None, best=now.progress.best._replace(point=None))  # type: ignore[arg-type]
+        status, search = _look(method, replace(work, factors=None), bare, now.search)
+        return Run(now.progress._replace(status=status), search, now.factors)
 
-    # The first factorisation is in this loop too, so that its code is compiled only once.
-    def refit(factors: Factors, progress: Progress) -> tuple[Factors, Progress]:
-        new, state = method.refactorise(replace(work, factors=factors), progress.state)
-        sound = new.factors.convex | (progress.status != RUNNING) | (progress.checks > 0)
-        status = jnp.where(sound, progress.status, jnp.int32(Status.INVALID_DATA))
-        return new.factors, progress._replace(state=state, status=status)
+    def refit(now: Run) -> Run:
+        current, progress = replace(work, factors=now.factors), now.progress
+        scaling, state = _refit(method, current, progress.state, progress.checks)
+        factors = factorise(work.plan, work.std, scaling)
+        return Run(progress._replace(state=state), now.search, factors)
 
-    def stage(carry: tuple[Factors, Progress]) -> tuple[Factors, Progress]:
-        if pause is None:
-            factors, progress = refit(*carry)
-        else:
-            factors, progress = jax.lax.cond(
-                method.stale(carry[1].state), refit, lambda *c: c, *carry
-            )
-        return factors, iterate(replace(work, factors=factors), progress)
-
-    factors, progress = jax.lax.while_loop(
-        lambda c: unfinished(c[1]), stage, (work.factors, progress)
-    )
-    return replace(work, factors=factors), progress
+    first: tuple[Run, Any] = start, True
+    return loop(lambda carry: carry[1], turn, first)[0]
 
 
-def _turn(
-    method: Method, work: Work, extra: Any, limits: Limits, old: Progress, verbose: bool
-) -> Progress:
-    running, budget = old.status == RUNNING, jnp.maximum(limits.max_iter - old.iterations, 1)
-    state, point = method.advance(work, extra, old.state, old.iterations, budget)
-    iterations = old.iterations + running * jnp.minimum(budget, method.check_every)
-    checks, last = old.checks + 1, iterations >= limits.max_iter
-    new = old._replace(state=None, mark=None, iterations=iterations, checks=checks)
+@stage(static=2)
+def _iterate(
+    method: Method,
+    verbose: bool,
+    work: Work,
+    extra: Extra,
+    progress: Progress,
+    next_look: Array,
+    limits: Limits,
+    pause: Array,
+) -> tuple[Progress, tuple[Array, ...]]:
+    """Step and test until all lanes end, a look or a refit is due, or `pause` checks are made."""
 
-    def test() -> Progress:
-        return _test(work, limits, new, point, method.step_sizes(state), verbose)
+    def events(progress: Progress) -> tuple[Array, ...]:
+        running, checks = progress.status == RUNNING, progress.checks
+        slow = method.suspect(checks, _Pace(*progress.pace).halved)
+        stale = jnp.zeros((), bool)
+        if method.may_refit(progress.state):
+            stale = method.wants_refit(work, progress.state, checks * method.check_every)
+        return any_lane(running), any_lane(running & slow) & (checks >= next_look), stale, checks
 
-    due = (checks >= old.next_test) | (checks % _PROOF_EVERY == 0) | last
-    tested = update_if(running & due, test, new)
-    status, mark = update_if(
-        (tested.status == RUNNING) & (checks % _PROOF_EVERY == 0),
-        lambda: _seek_proof(work, point, old.mark, checks % (2 * _PROOF_EVERY) == 0),
-        (tested.status, old.mark),
-    )
-    status = jnp.where((status == RUNNING) & last, jnp.int32(Status.ITERATION_LIMIT), status)
-    state = method.observe(state, tested.latest, limits.tol)
-    # Under `vmap`, `update_if` has given each lane its own count of checks. One serves all.
-    return tested._replace(state=state, status=status, mark=mark, checks=checks)
+    def going(progress: Progress) -> Array:
+        running, suspect, stale, checks = events(progress)
+        return running & ~suspect & ~stale & (checks < pause)
+
+    def check(old: Progress) -> Progress:
+        running, budget = old.status == RUNNING, jnp.maximum(limits.max_iter - old.iterations, 1)
+        done = old.checks * method.check_every
+        state, point = method.advance(work, extra, old.state, done, budget)
+        point = point._replace(y=signed(work.std, point.y))
+        iterations = old.iterations + running * jnp.minimum(budget, method.check_every)
+        new = old._replace(iterations=iterations, checks=old.checks + 1)
+        due = running & (
+            (new.checks >= _Pace(*old.pace).next_test) | (budget <= method.check_every)
+        )
+        best, status, pace, history = jax.lax.cond(
+            any_lane(due),
+            lambda: _test(method, work, limits, new._replace(state=state), due, point, verbose),
+            lambda: (old.best, old.status, old.pace, old.history),
+        )
+        latest = Ray(point.x, point.y)
+        return Progress(state, best, latest, status, iterations, new.checks, pace, history)
+
+    progress = jax.lax.while_loop(going, check, progress)
+    running, suspect, stale, checks = events(progress)
+    return progress, (running, suspect, stale & running, checks)
 
 
 def _test(
-    work: Work, limits: Limits, old: Progress, point: Point, steps: Any, verbose: bool
-) -> Progress:
-    residuals, objective = evaluate(work.std, work.stick, point)
-    error, record = residuals.worst(), old.best.residuals.worst()
+    method: Method,
+    work: Work,
+    limits: Limits,
+    old: Progress,
+    due: Array,
+    point: Point,
+    verbose: bool,
+) -> tuple[Best, Array, Array, History | None]:
+    residuals, objective = evaluate(work.std, work.typical, point, method.projects)
+    steps = method.step_sizes(old.state)
+    new, pace = Best(point, jnp.array([*residuals, objective]), steps), _Pace(*old.pace)
+    error, record, checks = new.error, old.best.error, old.checks.astype(objective.dtype)
     broken = jnp.isnan(objective) | (jnp.isnan(error) & jnp.isfinite(objective))
-    better = ~broken & ((error < record) | ~jnp.isfinite(record))
-    improved = jnp.where(better, old.iterations, old.improved)
-    near_rounding = record < 1e4 * jnp.finfo(error.dtype).eps
-    stalled = near_rounding & (old.iterations - improved > jnp.maximum(improved, _PATIENCE))
-    status = jnp.where(stalled, Status.STALLED, RUNNING)
+    better = due & ~broken & ((error < record) | ~jnp.isfinite(record))
+    status = jnp.where(old.iterations >= limits.max_iter, Status.ITERATION_LIMIT, RUNNING)
     status = jnp.where(error <= limits.tol, Status.SOLVED, status)
-    status = jnp.where(broken, Status.NUMERICAL_ERROR, status).astype(jnp.int32)
+    status = jnp.where(due, jnp.where(broken, Status.NUMERICAL_ERROR, status), old.status)
     # A test costs several steps, so a long solve that is far from its goal skips some.
-    wait = jnp.nan_to_num(0.05 * old.checks * jnp.log10(error / limits.tol))
+    skip = jnp.nan_to_num(0.0025 * old.iterations * jnp.log10(error / limits.tol))
+    halved = error <= pace.level / 2
+    later = _Pace(
+        checks + jnp.floor(jnp.clip(skip, 1, _MAX_SKIP)),
+        jnp.where(better, checks, pace.improved),
+        jnp.where(halved, checks, pace.halved),
+        jnp.where(halved, error, pace.level),
+    )
     if verbose:
-        ended = (status != RUNNING) | (old.iterations >= limits.max_iter)
-        _report(old.checks, ended, old.iterations, objective, residuals)
-    return old._replace(
-        best=select(better, Best(point, residuals, objective, steps), old.best),
-        status=status,
-        improved=improved,
-        latest=residuals,
-        next_test=old.checks + jnp.clip(wait, 1, _PROOF_EVERY).astype(jnp.int32),
-        history=old.history and _record(old.history, old.iterations, residuals),
+        records.show(old.checks, due & (status != RUNNING), old.iterations, objective, residuals)
+    history = old.history and select(
+        due, records.record(old.history, old.iterations, residuals), old.history
     )
+    paced = jnp.where(due, jnp.array(later, objective.dtype), old.pace)
+    return select(better, new, old.best), status.astype(jnp.int32), paced, history
 
 
-def _seek_proof(work: Work, point: Point, mark: Any, whole: Array) -> tuple[Array, Any]:
-    """Test the move since the mark, which settles early, or the whole point, which settles best."""
-    dx, dy = jax.tree.map(lambda a, b: jnp.where(whole, a, a - b), (point.x, point.y), mark)
-    (infeasible, dy), (unbounded, dx) = certificates.examine(work.std, work.stick, point, dx, dy)
-    status = jnp.where(unbounded, Status.DUAL_INFEASIBLE, RUNNING)
-    status = jnp.where(infeasible, Status.PRIMAL_INFEASIBLE, status).astype(jnp.int32)
-    return status, (select(unbounded, dx, point.x), select(infeasible, dy, point.y))
+@stage(static=1, once=True)
+def _look(method: Method, work: Work, progress: Progress, old: Search) -> tuple[Array, Search]:
+    """Test as a ray the whole point, which settles best, or its move, which settles early."""
+    running, latest, checks = progress.status == RUNNING, progress.latest, progress.checks
+    whole = old.looks % 2 == 0
+    ray = jax.tree.map(lambda new, mark: jnp.where(whole, new, new - mark), latest, old.mark)
+    found = certificates.examine(work.std, work.typical, latest, ray, old.looks // 2)
+    pace, record = _Pace(*progress.pace), progress.best.error
+    stalled = method.stalled(checks, pace.improved, record, jnp.where(whole, 1, found.length))
+    status = jnp.where(stalled, Status.STALLED, RUNNING)
+    status = jnp.where(found.unbounded, Status.DUAL_INFEASIBLE, status)
+    status = jnp.where(found.infeasible, Status.PRIMAL_INFEASIBLE, status)
+    mark = select(running, select(found.infeasible | found.unbounded, found.ray, latest), old.mark)
+    search = Search(mark, old.looks + 1, checks + method.look_gap(checks))
+    return jnp.where(running, status, progress.status).astype(jnp.int32), search
 
 
-def _record(history: History, iterations: Array, residuals: Residuals) -> History:
-    """Write the last entry. It is kept once it is as far on as the first; a full log is halved."""
-    size, length, steps = len(history.iterations), history.length, history.iterations
-    gap = steps[length - 1] - jnp.where(length > 1, steps[length - 2], 0)
-    advance = (length == 0) | (gap >= steps[0])
-    halve = advance & (length == size)
-    order = jnp.where(halve, jnp.minimum(2 * jnp.arange(size) + 1, size - 1), jnp.arange(size))
-    slot = jnp.where(halve, size // 2, length - 1 + advance)
-    steps, errors = jax.tree.map(
-        lambda old, new: old[order].at[slot].set(new),
-        (steps, history.residuals),
-        (iterations, residuals),
-    )
-    return History(steps, errors, slot + 1)
-
-
-def _report(checks: Array, ended: Array, *values: Any) -> None:
-    def show(iterations: Array, objective: Array, residuals: Residuals) -> None:
-        print(
-            f"step {int(iterations):>6}  objective {float(objective):< 14.7g}  primal "
-            f"{float(residuals.primal):.1e}  dual {float(residuals.dual):.1e}  gap "
-            f"{float(residuals.gap):.1e}",
-            flush=True,
-        )
-
-    due = any_lane(ended) | jnp.isin(checks, jnp.array([1, 2, 5, 10, 20, 50])) | (checks % 100 == 0)
-    jax.lax.cond(due, lambda: jax.debug.callback(show, *values), lambda: None)
+@stage(static=1, once=True)
+def _refit(method: Method, work: Work, state: State, checks: Array) -> tuple[Scaling, State]:
+    return method.refitted(work, state, checks * method.check_every)

@@ -120,7 +120,7 @@ class Product(Set):
         dtype = jnp.result_type("float32", *(piece for piece, _ in given))
         out = jnp.full((self._columns()[1].sum(), count), absent, dtype)
         for piece, index in given:
-            out = _put(out, index, jnp.broadcast_to(piece, (*index.shape, count)))
+            out = put_slices(out, index, jnp.broadcast_to(piece, (*index.shape, count)))
         return out
 
     def project(self, u: Array) -> Array:
@@ -133,9 +133,8 @@ class Product(Set):
     def _over_cones(self, apply: Callable[[Set, Array], Array], x: Array) -> Array:
         """Replace each slice whose entries are tied together by `apply(its set, the slice)`."""
         for cone, index in self.cones(len(x)):
-            run = _run(index)
-            parts = x[index] if run is None else x[run].reshape(*index.shape, *x.shape[1:])
-            x = _put(x, index, jax.vmap(apply, (0 if cone.stacks else None, 0))(cone, parts))
+            parts = take_slices(x, index)
+            x = put_slices(x, index, jax.vmap(apply, (0 if cone.stacks else None, 0))(cone, parts))
         return x
 
 
@@ -145,7 +144,13 @@ def _run(index: np.ndarray) -> slice | None:
     return slice(first, last + 1) if last - first + 1 == index.size else None
 
 
-def _put(x: Array, index: np.ndarray, parts: Array) -> Array:
+def take_slices(x: Array, index: np.ndarray) -> Array:
+    """`x[index]`."""
+    run = _run(index)
+    return x[index] if run is None else x[run].reshape(*index.shape, *x.shape[1:])
+
+
+def put_slices(x: Array, index: np.ndarray, parts: Array) -> Array:
     if (run := _run(index)) is None:
         return x.at[index].set(parts, unique_indices=True)
     parts = parts.reshape(index.size, *x.shape[1:]).astype(x.dtype)

@@ -1,6 +1,5 @@
 """Choose and build the factor of a Gram matrix `sum_p M_p W_p M_p'`."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,11 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxblock._tree import pytree, static
+from jaxblock.linalg import device
 from jaxblock.linalg.consensus import Original, StarFactor
 from jaxblock.linalg.factor import ordering
 from jaxblock.linalg.factor.dense import DiagonalFactor, Factor, IterativeFactor, dense_factor
+from jaxblock.linalg.factor.elimination import column_pairs
 from jaxblock.linalg.factor.sparse import Symbolic, partitioned_factor, symbolic
-from jaxblock.linalg.lowering import Structure
+from jaxblock.linalg.lowering import Structure, size_class
 from jaxblock.linalg.operators import Dense, Flattened, Operator, matmul, sum_blocks
 
 # Below this cost per solve, a dense factor in the working precision is not worth improving.
@@ -42,7 +43,7 @@ class Policy:
         """Whether to factorise, rather than iterate, when the factor has this many entries."""
         if self.linear_solver != "cholesky":
             return self.linear_solver == "auto" and 8 * entries <= self.factor_memory
-        if 8 * _WORKSPACE * entries > _host_memory():
+        if 8 * _WORKSPACE * entries > device.memory():
             raise ValueError(
                 f"a Cholesky factor needs {8 * _WORKSPACE * entries / 2**30:.0f} GiB, more than "
                 "this machine has; use linear_solver='auto' or 'cg'"
@@ -70,7 +71,7 @@ class GramPlan:
     dense_terms: tuple[bool, ...] = static(default=())
 
     @property
-    def cheap(self) -> bool:
+    def closed_form(self) -> bool:
         """Whether the factor can follow new weights at the cost of a few vector operations."""
         return self.kind in ("diagonal", "star")
 
@@ -85,11 +86,12 @@ def plan_gram(
     if kinds == ["star"]:
         return GramPlan((), None, "star")
     cache: dict[Any, Any] = next((term.cache for term in terms if term.cache is not None), {})
+    options = policy.linear_solver, policy.factor_memory, policy.mixed_precision
     # The cached value keeps the other terms alive, so their ids stay theirs.
-    key = (tuple((t.kind, id(t.rows)) for t in terms), size, columns, stacked, policy)
+    key = (tuple((t.kind, id(t.rows)) for t in terms), size, columns, stacked, options)
     if key not in cache:
         if len(cache) > 8:
-            cache.clear()
+            del cache[next(k for k in cache if isinstance(k, tuple) and len(k) == len(key))]
         cache[key] = _plan(terms, size, columns, stacked, policy), [t.rows for t in terms]
     return cache[key][0]
 
@@ -123,25 +125,24 @@ def _plan(
 
     plan, locate = (None, lambda i, j: i * size + j) if levels is None else symbolic(levels, size)
     products = tuple(
-        e and Products(e[0], e[1], locate(term.rows[e[0]], term.rows[e[1]]).astype(np.int32))
+        e and _products(*e, locate(term.rows[e[0]], term.rows[e[1]]))
         for term, e in zip(terms, entries, strict=True)
     )
     single = policy.mixed_precision and size > 64 and cost * matrices > 2 * _SMALL
     return GramPlan(products, plan, "dense" if plan is None else "partitioned", single, dense)
 
 
-def _pairs(term: Structure) -> Any:
+def _pairs(term: Structure) -> tuple[np.ndarray, np.ndarray]:
     """All ordered pairs of different entries in one column."""
-    entry = np.argsort(term.cols, kind="stable").astype(np.int32)
-    lengths = np.bincount(term.cols)
-    column = term.cols[entry]
-    partners = lengths[column]
-    start = (np.cumsum(lengths) - lengths)[column]
-    first = np.repeat(entry, partners)
-    second = entry[
-        np.arange(len(first)) + np.repeat(start + partners - partners.cumsum(), partners)
-    ]
-    return first[first != second], second[first != second]
+    first, second = column_pairs(term.cols)
+    return np.r_[first, second], np.r_[second, first]
+
+
+def _products(first: np.ndarray, second: np.ndarray, position: np.ndarray) -> Products:
+    """Padded to a size class, with terms that fall off the end of the storage."""
+    margin = (0, size_class(len(first), 1 if len(first) < 2**17 else 8) - len(first))
+    last = np.pad(position.astype(np.int32), margin, constant_values=2**31 - 1)
+    return Products(np.pad(first, margin), np.pad(second, margin), last)
 
 
 def gram_diagonal(
@@ -220,10 +221,3 @@ def _star_factor(operators: Sequence[Operator], weights: Sequence[Array], counts
     if others:
         diagonal = gram_diagonal(*zip(*others, strict=True)).reshape(diagonal.shape)
     return StarFactor(jnp.where(diagonal > 0, diagonal, common), common)
-
-
-def _host_memory() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        return float("inf")

@@ -4,19 +4,18 @@ Each applies `M^-1` for some `M` no smaller than the Gram matrix. The excess is 
 semi-proximal term, so dependent rows and rounding change the rate and never the answer.
 """
 
-from collections.abc import Callable
 from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
+import numpy as np
 from jax import Array
 
-from jaxblock._tree import any_lane, pytree, static
-from jaxblock.linalg.lapack import batched
+from jaxblock._tree import pytree, static
+from jaxblock.linalg.cg import conjugate_gradients
+from jaxblock.linalg.lapack import eye, inverse_cholesky
 from jaxblock.linalg.operators import Dense, Operator, matmul
 
-_MAX_CG_STEPS = 1000
 # On wider panels OpenBLAS starts threads, which spin long after and slow the iteration by half.
 _NARROW_PANEL = 30
 
@@ -44,8 +43,25 @@ def invert(matrices: Array, stored: Any, share: float = 1.0) -> tuple[Array, Arr
     panels = -(-size // (_NARROW_PANEL if size <= 512 else 4 * _NARROW_PANEL))
     width = -(-size // panels)
     delta, least = shift(dtype, dtype), shift(dtype, stored)
-    rows = jnp.arange(panels * width)
-    identity = jnp.eye(width, dtype=dtype)
+    rows, identity = np.arange(panels * width), eye(width, dtype)
+
+    def half_inverse(pivot: Array, column: Array, done: Any) -> tuple[Array, Array]:
+        """`column L^-T` for `L L' = pivot + diag(raised)`, and `raised`."""
+        H = matmul(column, inverse_cholesky(pivot).mT)
+        if jnp.finfo(dtype).bits < 64:
+            return H, jnp.zeros((count, width), dtype)
+        # Column k of L^-T is the combination v of rows that leaves pivot k, scaled to
+        # v' (G + delta I) v = 1. So delta |v|^2 is the shift's share of that pivot, and
+        # a large share marks a dependent row. Raising its pivot to 1 changes nothing for consistent
+        # rows, and keeps 1 / delta out of the inverse. Rows that are merely close to dependent are
+        # raised only as far as the stored precision needs.
+        squares = jnp.where(done, jnp.square(H), 0).sum(axis=1)
+        raised = jnp.where(delta * squares > 0.3 * share, 1, (least * squares > 1) * least)
+        return matmul(column, inverse_cholesky(pivot + raised[..., None] * identity).mT), raised
+
+    if panels == 1:
+        H, raised = half_inverse(matrices + delta * identity, identity, True)
+        return matmul(H, H.mT), delta + raised
 
     def eliminate(panel: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         """Rows before the panel hold minus their inverse; those after it, a Schur complement."""
@@ -54,15 +70,7 @@ def invert(matrices: Array, stored: Any, share: float = 1.0) -> tuple[Array, Arr
         column = jax.lax.dynamic_slice_in_dim(G, start, width, axis=2)
         pivot = jax.lax.dynamic_slice_in_dim(column, start, width, axis=1) + delta * identity
         column = jax.lax.dynamic_update_slice_in_dim(column, 0 * pivot - identity, start, axis=1)
-        raised = jnp.zeros((count, width), dtype)
-        if jnp.finfo(dtype).bits == 64:
-            # A pivot made of the shift alone marks a dependent row. Raising it to 1 changes nothing
-            # for consistent rows, and keeps 1 / delta out of the inverse. Rows that are merely
-            # close to dependent are raised only as far as the stored precision needs.
-            reach = jnp.square(matmul(column, _half_inverse(pivot).mT))
-            reach = jnp.where((rows < start + width)[:, None], reach, 0).sum(axis=1)
-            raised = jnp.where(delta * reach > 0.3 * share, 1, (least * reach > 1) * least)
-        H = matmul(column, _half_inverse(pivot + raised[..., None] * identity).mT)
+        H, raised = half_inverse(pivot, column, (rows < start + width)[:, None])
         outside = rows // width != panel
         G = jnp.where(outside[:, None] & outside, G, 0) - matmul(H, H.mT)
         return G, jax.lax.dynamic_update_slice_in_dim(added, delta + raised, start, axis=1)
@@ -73,19 +81,10 @@ def invert(matrices: Array, stored: Any, share: float = 1.0) -> tuple[Array, Arr
     return -G[:, :size, :size], added[:, :size]
 
 
-def _half_inverse(pivots: Array) -> Array:
-    """The inverses of the Cholesky factors."""
-
-    def some(pivots: Array) -> Array:
-        lower = jnp.linalg.cholesky(pivots, symmetrize_input=False)
-        identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
-        return jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
-
-    return batched(some, pivots)
-
-
-def rounding_margin(inverses: Array, stored: Any) -> Array:
+def rounding_margin(inverses: Array, stored: Any) -> Array | float:
     """A factor just below 1 that keeps the rounded inverses under the exact ones."""
+    if jnp.finfo(stored).bits == 64:
+        return 1.0  # the shift is far above the rounding
     size = jnp.sqrt(jnp.square(inverses).sum(axis=(-2, -1)).max() / inverses.shape[-1])
     return 1 / (1 + 4 * float(jnp.finfo(stored).eps) * size)
 
@@ -113,7 +112,7 @@ def dense_factor(gram: Array, diagonal: Array, stored: Any) -> DenseFactor:
     """Factorise a `(K, m, m)` stack, whose diagonals are taken from the columns `diagonal`."""
     scale = jax.lax.rsqrt(diagonal)
     unit = scale.T[:, :, None] * gram * scale.T[:, None, :]
-    on_diagonal = jnp.eye(gram.shape[-1], dtype=bool)
+    on_diagonal = eye(gram.shape[-1], bool)
     inverse, _ = invert(jnp.where(on_diagonal, 1, unit), stored)
     return DenseFactor(Dense((inverse * rounding_margin(inverse, stored)).astype(stored)), scale)
 
@@ -143,30 +142,3 @@ class IterativeFactor:
             return out
 
         return conjugate_gradients(product, r, self.diagonal, accuracy)
-
-
-def conjugate_gradients(
-    product: Callable[[Array], Array], rhs: Array, diagonal: Array, accuracy: Array | float
-) -> Array:
-    """Solve one positive definite system per column, preconditioned by its diagonal."""
-
-    def inner(a: Array, b: Array) -> Array:
-        return (a * b).sum(axis=0, keepdims=True)
-
-    def body(carry: Any) -> Any:
-        k, x, r, p, rz = carry
-        active = rz > target
-        image = product(p)
-        length = jnp.where(active, rz / inner(p, image), 0)
-        r = r - length * image
-        z = r / diagonal
-        new = inner(r, z)
-        return k + 1, x + length * p, r, z + jnp.where(active, new / rz, 0) * p, new
-
-    def unfinished(carry: tuple[Array, ...]) -> Array:
-        return any_lane((carry[-1] > target).any()) & (carry[0] < _MAX_CG_STEPS)
-
-    z = rhs / diagonal
-    rz = inner(rhs, z)
-    target = jnp.maximum(accuracy, 10 * jnp.finfo(rhs.dtype).eps) ** 2 * rz
-    return jax.lax.while_loop(unfinished, body, (jnp.int32(0), jnp.zeros_like(z), rhs, z, rz))[1]

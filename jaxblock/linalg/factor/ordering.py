@@ -10,9 +10,8 @@ import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.csgraph
-import scipy.sparse.linalg
+
+from jaxblock.linalg.factor.elimination import minimum_degree, nested_dissection
 
 _PART_SIZES = (8, 16, 32, 64, 128, 256, 512, 1024)
 # The longest boundary, as a multiple of the size of a part.
@@ -22,6 +21,8 @@ _MAX_LEVELS = 4
 _SETUP_COST = 2.0
 # Below this `step_cost`, a longer search takes more time than it saves.
 _WORTH_SEARCHING = 1e7
+# Nested dissection is tried too when the last level has more entries than this.
+_LARGE_ROOT = 250_000
 
 
 class Level(NamedTuple):
@@ -51,20 +52,11 @@ def step_cost(entries: float, moved: float, columns: int, kernels: int) -> float
 class _Forest:
     """The elimination tree of a symmetric pattern, with rows renumbered children first."""
 
-    def __init__(self, rows: np.ndarray, cols: np.ndarray, size: int) -> None:
-        graph = scipy.sparse.csc_array((np.ones(len(rows)), (rows, cols)), (size, size))
-        graph.data[:] = 1
-        # Dropping all fill makes the incomplete factorisation little more than its ordering.
-        rank = scipy.sparse.linalg.spilu(
-            graph + 2.0 * size * scipy.sparse.eye_array(size, format="csc"),
-            drop_tol=1.0,
-            fill_factor=1,
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0,
-            options={"SymmetricMode": True},
-        ).perm_c.astype(np.int64)
-        edges = graph.tocoo()
-        low, high = rank[edges.row], rank[edges.col]
+    def __init__(self, rows: np.ndarray, cols: np.ndarray, rank: np.ndarray) -> None:
+        import scipy.sparse.csgraph
+
+        size = len(rank)
+        low, high = np.divmod(np.unique(rank[rows] * size + rank[cols]), size)
         self.low, self.high = low[low < high], high[low < high]
         self.original = np.argsort(rank)
         self.parent = _elimination_tree(self.low, self.high, size)
@@ -115,7 +107,15 @@ def partition(
     rows: np.ndarray, cols: np.ndarray, size: int, columns: int
 ) -> tuple[list[Level], float]:
     """The cheapest levels found for a symmetric pattern, and their `step_cost`."""
-    forest = _Forest(rows, cols, size)
+    found = _cut(_Forest(rows, cols, minimum_degree(rows, cols, size)), size, columns)
+    # On a band, minimum degree gives one long chain, which leaves a large last level.
+    if found[0] and found[0][-1].entries > max(_LARGE_ROOT, 20 * len(rows)):
+        other = _cut(_Forest(rows, cols, nested_dissection(rows, cols, size)), size, columns)
+        return min(found, other, key=lambda choice: choice[1])
+    return found
+
+
+def _cut(forest: _Forest, size: int, columns: int) -> tuple[list[Level], float]:
 
     def cost(level: Level) -> float:
         moved = 2 * (level.interior.size + level.boundary.size)
@@ -169,6 +169,8 @@ def _reach(low: np.ndarray, high: np.ndarray, parent: np.ndarray) -> np.ndarray:
 
 def _elimination_tree(low: np.ndarray, high: np.ndarray, size: int) -> np.ndarray:
     """Each row's parent, or `size` for a root."""
+    import scipy.sparse.csgraph
+
     # A spanning forest that prefers early edges has the same tree, and only size - 1 edges.
     ends = (low.astype(np.int32), high.astype(np.int32))
     spanning = scipy.sparse.csgraph.minimum_spanning_tree(

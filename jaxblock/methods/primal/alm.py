@@ -130,6 +130,9 @@ class _Primal(Penalised):
             state = update_if(due, lambda: self._adapt(work, extra, penalty, now), state)
         return state, _candidate(work.std, now)
 
+    def first_point(self, work: Work, extra: _Constants, state: _State) -> Point:
+        return _candidate(work.std, state[0])
+
     def _round(self, work: Work, extra: _Constants, penalty: _Penalty, now: _Round) -> _Round:
         std, M, sigma = work.std, extra.majorant, penalty.sigma
         sub = self._subproblem(work, extra, penalty, now)
@@ -172,12 +175,12 @@ def _violation(std: Standard, x: Vectors) -> Array:
 
 
 def _typical(work: Work) -> Array:
-    return work.stick.cost / work.stick.size
+    return 1 / work.typical.sigma
 
 
 def _gradient_size(work: Work) -> Array:
     """The norm of a gradient whose entries are typical costs."""
-    return work.stick.cost * sum(part.size * part.count for part in work.std.parts) ** 0.5
+    return work.typical.cost * sum(part.size * part.count for part in work.std.parts) ** 0.5
 
 
 def _rounding(work: Work) -> Array:
@@ -192,8 +195,8 @@ def _summable(work: Work, k: Array) -> Array:
 def _candidate(std: Standard, now: _Round) -> Point:
     """The subproblems' answer, whose multipliers serve the whole problem too."""
     solved = now.solved
-    z = Iterate(solved.x, solved.y._replace(link=now.estimate), (None,) * len(solved.x), solved.s)
-    return candidate(std, z, solved.normal)
+    at = Iterate(solved.x, solved.y._replace(link=now.estimate), (None,) * len(solved.x), solved.s)
+    return candidate(std, at, solved.normal)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock._tree import any_lane, replace, select, subtract
-from jaxblock.core.standard_form import Part, Rows, Standard
-from jaxblock.core.sweep import Metric, StepSizes, Sweep, initial_steps
+from jaxblock.core.standard_form import Part, Rows, Standard, difference
+from jaxblock.core.sweep import Metric, StepSizes, Sweep
 from jaxblock.core.workspace import Factors, Work, link_factor
 from jaxblock.linalg.factor.choose import Policy
 from jaxblock.linalg.factor.quadratic import Iterative, Spectral, quadratic_solver
@@ -20,7 +20,7 @@ from jaxblock.linalg.operators import Dense, Scale
 from jaxblock.linalg.sums import add
 from jaxblock.methods.penalty import balanced
 from jaxblock.methods.primal.majorants import Majorant
-from jaxblock.methods.sgs.step import Iterate, difference, normals, pull, reflect, step
+from jaxblock.methods.sgs.step import Iterate, dual_side, normals, step, towards
 
 _RELAXATION = 1.6
 # A subproblem that needs more steps than this is taken up again after the driver's next turn.
@@ -52,13 +52,13 @@ def separated_factors(work: Work, sub: Standard, policy: Policy) -> tuple[Any, .
 
     def solver(k: int, part: Part) -> Any:
         Q, w, own = sub.parts[k].Q, work.factors.scaling.weights[k], work.factors.quadratic[k]
-        if Q is part.Q:
+        if Q is None or Q is part.Q:
             return None
         dense = isinstance(own, Spectral) or (
             isinstance(part.A, Dense) and isinstance(part.Q, Scale | None)
         )
         if dense and policy.factorises(part.size**2 * part.count):
-            return quadratic_solver(Dense(Q.dense()), w, True)[0]
+            return quadratic_solver(Dense(Q.dense()), w, True)
         return Iterative(jnp.sqrt(w), w * Q.diagonal())
 
     return tuple(solver(k, part) for k, part in enumerate(work.std.own))
@@ -77,7 +77,7 @@ def coupled_factors(work: Work, sub: Standard) -> Factors:
     """The factors of `coupled`, whose last part adds a diagonal to the linking rows' Gram."""
     if sub is work.std:
         return work.factors
-    plan, scaling = work.link_plan, work.factors.scaling
+    plan, scaling = work.plan.link, work.factors.scaling
     plan = replace(plan, products=(*plan.products, None), dense_terms=(*plan.dense_terms, False))
     scaling = replace(scaling, weights=(*scaling.weights, jnp.square(scaling.rows.link)))
     return replace(work.factors, scaling=scaling, link=link_factor(plan, sub, scaling.weights))
@@ -123,7 +123,7 @@ def solve(work: Work, sub: Work, start: Solved, epsilon: Array) -> tuple[Solved,
     one = jnp.ones((), sub.std.dtype)
     sizes = StepSizes(one, tuple(t))
     if len(sub.std.b.link):
-        sizes = StepSizes(t[0][0, 0], (one[None, None],) * (len(sub.std.shapes) + 1))
+        sizes = StepSizes(t[0][0, 0], ())
     sweep = Sweep(sub, Metric(sizes, None), _CG_ACCURACY)
     limit = jnp.square(epsilon) / sum(errors.size for errors in start.errors)
 
@@ -145,26 +145,27 @@ def solve(work: Work, sub: Work, start: Solved, epsilon: Array) -> tuple[Solved,
 def _step(sweep: Sweep, state: Solved) -> Solved:
     """One over-relaxed step, and the residuals of its result."""
     std, at = sweep.std, state.at
-    new = step(sweep, at, state.x, None)
+    new = step(sweep, at, state.x)
     primal = difference(std.b, std.apply(new.x))
     norms, normal, squares = sweep.factors.scaling.rows, normals(sweep, at, new.x), []
     for k, part in enumerate(std.parts):
+        s, before = new.s[k], at.s[k]
         x, w, t = new.x[k], sweep.weights[k], sweep.t[part.group]
-        d = (0 if part.c is None else part.c) + part.quadratic(x) - std.adjoint(part, new.y)
-        square = jnp.square(d - normal[k] - (0 if new.s[k] is None else new.s[k]))
-        if new.s[k] is not None:
+        d = part.cost + part.quadratic(x) - std.adjoint(part, new.y)
+        square = jnp.square(d - normal[k] - (0 if s is None else s))
+        if s is not None and before is not None:
             # A split theta has its subgradient at a nearby point, which s moves with.
-            square += jnp.square(new.s[k] - at.s[k])
+            square += jnp.square(s - before)
         squares.append(_column_sums(w * square))
         # The paper takes x to satisfy its rows exactly. Ours must earn that.
         if k < len(std.own) and part.D is not None:
             squares[k] += _column_sums(jnp.square(primal.blocks[k] / norms.blocks[k] / t))
     errors = _per_block(std, squares)
-    if len(primal.link):
+    if len(primal.link) and (q := std.parts[-1].q) is not None:
         # The step in y0 multiplies an error in these rows by the penalty.
-        gain = jnp.maximum(std.parts[-1].q * norms.link, 1 / (sweep.sigma * norms.link))
+        gain = jnp.maximum(q * norms.link, 1 / (sweep.common * norms.link))
         errors = (errors[0] + jnp.square(gain * primal.link).sum(),)
-    relaxed = reflect(at, new, _RELAXATION)
+    relaxed = towards(at, new, _RELAXATION)
     return Solved(relaxed, new.x, new.y, normal, new.s, errors, state.pace)
 
 
@@ -184,7 +185,7 @@ def _per_block(sub: Standard, values: list[Array]) -> tuple[Array, ...]:
 
 def _natural_steps(work: Work, sub: Work) -> list[Array]:
     """The inverse of each block's mean curvature, in natural units, kept finite for flat ones."""
-    typical, parts = initial_steps(work).sigma, sub.std.parts
+    typical, parts = work.typical.sigma, sub.std.parts
     if len(sub.std.b.link):
         return [typical]
     pairs = zip(parts, sub.factors.scaling.weights, strict=True)
@@ -201,6 +202,6 @@ def _adapt(sweep: Sweep, start: Solved, end: Solved, natural: list[Array]) -> tu
     primal, dual = [], []
     for k, (part, w) in enumerate(zip(std.parts, sweep.weights, strict=True)):
         primal.append(_column_sums(jnp.square(move.x[k]) / w))
-        dual.append(_column_sums(part.full(w * jnp.square(pull(std, k, move)))))
+        dual.append(_column_sums(part.full(w * jnp.square(dual_side(std, k, move)))))
     blocks = zip(end.pace, _per_block(std, primal), _per_block(std, dual), natural, strict=True)
     return tuple(balanced(pace, p, d * jnp.square(size), 1.0) for pace, p, d, size in blocks)

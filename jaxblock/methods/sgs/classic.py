@@ -12,14 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock._tree import replace, select, subtract
-from jaxblock.core.standard_form import Part, Point, Rows, Standard
-from jaxblock.core.sweep import StepSizes, Sweep, inexactness, initial_steps, metric
+from jaxblock.core.standard_form import Part, Point, Rows, Standard, difference
+from jaxblock.core.sweep import StepSizes, Sweep, inexactness, metric
 from jaxblock.core.workspace import Factors, Work, factorise
 from jaxblock.linalg.factor.quadratic import Iterative
 from jaxblock.linalg.operators import Scale
 from jaxblock.linalg.sums import add
 from jaxblock.methods.penalty import Penalised, balanced, window_ends
-from jaxblock.methods.sgs.step import difference
 from jaxblock.prox import Separable
 
 
@@ -37,11 +36,11 @@ class _Iteration:
     """One iteration in progress. Each method is one of the paper's steps, for all blocks."""
 
     def __init__(self, sweep: Sweep, at: Variables) -> None:
-        self.sweep, self.std, self.sigma = sweep, sweep.std, sweep.tau
+        self.sweep, self.std, self.sigma = sweep, sweep.std, sweep.sigma
         self.x, self.y0, self.y = at.x, at.y.link, list(at.y.blocks)
         self.Qw, self.s, self.z = list(at.Qw), list(at.s), list(at.z)
         self.v = [
-            at.x[k] + self.sigma[k] * (sum(_terms(self.std, k, at)) - (0 if p.c is None else p.c))
+            at.x[k] + self.sigma[k] * (sum(_terms(self.std, k, at)) - p.cost)
             for k, p in enumerate(self.std.parts)
         ]
         self.proximal = list(at.x)  # x as the proxes see it, which lies in their domains
@@ -64,7 +63,7 @@ class _Iteration:
     def block_rows(self, groups: list[int]) -> None:
         """Steps 1a and 1e: `sigma D D' dy = b - D v`."""
         r = difference(self.std.b, self.std.apply(self.v))
-        dy = self.sweep.solve_blocks(r.blocks, None)
+        dy: tuple[Any, ...] = self.sweep.solve_blocks(r.blocks, None)
         for k, part in enumerate(self.std.parts):
             if part.group in groups and part.D is not None:
                 self.v[k] += self.sigma[k] * part.D.rmv(dy[part.group])
@@ -75,6 +74,7 @@ class _Iteration:
         """Steps 1b and 1d: `Qw = Q v`, after `v` has taken the change."""
         for k in parts:
             Q, solver = _hessian(self.std.parts[k]), self.sweep.factors.quadratic[k]
+            assert solver is not None
             new = solver.solve(Q, self.v[k], self.Qw[k], self.sweep.t[k], self.sweep.accuracy)
             self.v[k] -= self.sigma[k] * (new - self.Qw[k])
             self.Qw[k] = new
@@ -102,6 +102,7 @@ class _Iteration:
         """Step 2b: `v = Pi_K(v - sigma z)`."""
         for k in parts:
             part, u = self.std.parts[k], self.v[k] - self.sigma[k] * self.z[k]
+            assert part.domain is not None
             self.v[k] = part.domain.project(u)
             self.z[k] = (self.v[k] - u) / self.sigma[k]
             if part.theta is None:
@@ -141,7 +142,7 @@ class ClassicSGSADMM(Penalised):
         z = tuple(p.domain and z for p, z in zip(std.own, start.z, strict=True))
         z += tuple(std.slack_rows(slack, start.y) for slack in std.slacks)
         now = Variables(std.with_slacks(start.x), start.y, Qw + absent, s + absent, z)
-        sigma = initial_steps(work).sigma if self.sigma is None else self.sigma
+        sigma = work.typical.sigma if self.sigma is None else self.sigma
         return _State(now, jnp.asarray(sigma, std.dtype), now, jnp.int32(0))
 
     def advance(
@@ -161,9 +162,16 @@ class ClassicSGSADMM(Penalised):
         if self.sigma is None:
             adapted = _State(now, _adapt(work, sweep, state), now, steps)
             state = select(window_ends(steps, state.marked), adapted, state)
-        x = tuple(part.nearest(x) for part, x in zip(std.own, proximal, strict=False))
-        Qw = tuple(Qw if p.q is None else None for p, Qw in zip(std.own, now.Qw, strict=False))
-        return state, Point(x, now.y, now.z[: len(x)], now.s[: len(x)], Qw)
+        return state, _candidate(std, now._replace(x=proximal))
+
+    def first_point(self, work: Work, extra: Any, state: _State) -> Point:
+        return _candidate(work.std, state.now)
+
+
+def _candidate(std: Standard, at: Variables) -> Point:
+    x = tuple(part.nearest(x) for part, x in zip(std.own, at.x, strict=False))
+    Qw = tuple(Qw if p.q is None else None for p, Qw in zip(std.own, at.Qw, strict=False))
+    return Point(x, at.y, at.z[: len(x)], at.s[: len(x)], Qw)
 
 
 def _hessian(part: Part) -> Any:
@@ -186,8 +194,7 @@ def _sweep(work: Work, factors: Factors, sigma: Array, accuracy: Array) -> Sweep
         )
     )
     work = replace(work, factors=replace(factors, quadratic=solvers))
-    ones = (jnp.ones((1, 1), sigma.dtype),) * (len(work.std.own) + 1)
-    return Sweep(work, metric(work, StepSizes(sigma, ones)), accuracy)
+    return Sweep(work, metric(work, StepSizes(sigma, ())), accuracy)
 
 
 def _adapt(work: Work, sweep: Sweep, state: _State) -> Array:
@@ -199,7 +206,7 @@ def _adapt(work: Work, sweep: Sweep, state: _State) -> Array:
         primal += (jnp.square(move.x[k]) / w).sum()
         # The terms sum to a constant, so each movement shows twice.
         dual += sum(part.full(w * jnp.square(t)).sum() for t in _terms(work.std, k, move)) / 2
-    return balanced(state.sigma, primal, dual, initial_steps(work).sigma)
+    return balanced(state.sigma, primal, dual, work.typical.sigma)
 
 
 def _unscaled(work: Work) -> Factors:

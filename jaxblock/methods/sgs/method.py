@@ -1,51 +1,53 @@
-"""The default method: sGS-ADMM with Halpern's anchor, restarts and adaptive step sizes."""
+"""sGS-ADMM with Halpern's anchor, restarts and an adaptive penalty.
+
+With `T` the map of `step.py`, the k-th step after a restart is
+
+    u <- lambda anchor + (1 - lambda) (2 T(u) - u),        lambda = weight / (k + 1).
+"""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxblock._tree import replace, select, subtract, update_if, zero_in_batch
-from jaxblock.core.standard_form import Point, Standard
-from jaxblock.core.sweep import Metric, StepSizes, Sweep, inexactness, initial_steps, metric
-from jaxblock.core.workspace import Work, refactorised
-from jaxblock.linalg.reductions import fold, total
+from jaxblock._tree import replace, select, subtract, zero_in_batch
+from jaxblock.core import costs
+from jaxblock.core.scaling import Scaling
+from jaxblock.core.standard_form import Optionals, Point, Standard, Vectors
+from jaxblock.core.sweep import Metric, Sweep, inexactness, initial_steps, metric
+from jaxblock.core.workspace import Work
 from jaxblock.methods.base import Method
-from jaxblock.methods.sgs import precision as coarse
-from jaxblock.methods.sgs import step_sizes as adapt
+from jaxblock.methods.sgs import precision, step_sizes
 from jaxblock.methods.sgs.step import (
     Iterate,
     candidate,
-    dual_step,
     normals,
-    primal_step,
-    pull,
-    reflect,
-    step,
+    prox_step,
+    sweep_step,
+    towards,
 )
 from jaxblock.prox.smooth import SmoothFunction
-from jaxblock.solution import Residuals
-
-# A solve that lasts this many steps has slow modes: it gets longer epochs, and heeds `lag`.
-_LONG = 1000
+from jaxblock.solution import StepSizes
 
 
-class _State(NamedTuple):
-    z: Iterate
+class _Refits(NamedTuple):
+    last: Iterate  # the iterate at the last refit
+    due: Array  # the step of the next
+
+
+class State(NamedTuple):
+    """`at.x` is `2 x_bar - x`. It gets its share of the anchor when next read, to save a pass."""
+
+    at: Iterate
     anchor: Iterate
-    guess: tuple[Any, ...]  # the last prox of each part that needs Newton steps
+    guess: Optionals  # the last prox of each part that needs Newton steps
     metric: Metric
-    hold: Array  # the weight of the anchor, as a share of Halpern's
-    lag: Array  # see `adapt.lag`
+    weight: Array  # of the anchor, as a share of Halpern's
     epoch: Array  # steps since the last restart
-    first_merit: Array
-    last_merit: Array
-    fitted: Iterate  # the iterate at the last refit
-    next_refit: Array
-    origin: Any  # in float32, where the iterates count `y` from
-    stale: Array  # whether the factors lag behind the shifts
+    refits: _Refits | None
+    origin: precision.Origin | None  # in float32, where the iterates count `y` from
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,167 +59,154 @@ class SGSADMM(Method):
         factor_memory: the bytes that one system's factors may take under "auto".
         mixed_precision: read large factors and dense matrices in float32. This changes no answer.
         check_every: the steps between tests of optimality and restarts.
-        refit: let a long solve adapt the step of each variable and factorise again, now and then.
-            Never done under `vmap`, nor with factors that the caller gave.
+        refit: let a long solve adapt the penalty of each variable and factorise again, now and
+            then. Never done under `vmap`, nor with factors that the caller gave.
     """
 
     refit: bool = True
+    projects: ClassVar[bool] = True
 
-    @property
-    def refits(self) -> bool:
-        return self.refit
-
-    def init(self, work: Work, extra: Any, start: Point, steps: Any) -> _State:
+    def init(self, work: Work, extra: None, start: Point, steps: StepSizes | None) -> State:
         std, absent = work.std, (None,) * len(work.std.slacks)
-        Qw = tuple(p.Q and p.Q.mv(x) for p, x in zip(std.own, start.x, strict=True))
-        s = tuple(p.split and s for p, s in zip(std.own, start.s, strict=True))
-        z = Iterate(std.with_slacks(start.x), start.y, Qw + absent, s + absent)
-        never = jnp.asarray(jnp.inf, std.dtype)
-        sizes = initial_steps(work)
-        if steps is not None:
-            usable = [jnp.where(jnp.isfinite(s) & (work.refit_gap > 0), s, 0) for s in steps.shifts]
-            sizes = adapt.bounded(work, steps._replace(shifts=tuple(map(zero_in_batch, usable))))
-        return _State(
-            z=z,
-            anchor=z,
-            guess=_guess(std, z.x),
+        s = tuple(None if p.split is None else s for p, s in zip(std.own, start.s, strict=True))
+        at = Iterate(std.with_slacks(start.x), start.y, start.Qw + absent, s + absent)
+        sizes = initial_steps(work) if steps is None else step_sizes.bounded(work, steps)
+        gap = costs.refit_gap(work) * self.refit
+        return State(
+            at=at,
+            anchor=at,
+            guess=_guess(std, at.x),
             metric=metric(work, sizes),
-            hold=jnp.asarray(0.02, std.dtype),
-            lag=jnp.zeros((), std.dtype),
+            weight=jnp.asarray(0.02, std.dtype),
             epoch=jnp.int32(0),
-            first_merit=never,
-            last_merit=never,
-            fitted=z,
-            next_refit=jnp.int32(work.first_refit),
-            origin=None if std.dtype == jnp.float64 else coarse.origin(std, std.zero_rows()),
-            stale=jnp.ones((), bool),
+            refits=_Refits(at, jnp.int32(gap)) if gap else None,
+            origin=None if std.dtype == jnp.float64 else precision.origin(std, std.zero_rows()),
         )
 
     def advance(
-        self, work: Work, extra: Any, state: _State, done: Array, budget: Array
-    ) -> tuple[_State, Point]:
+        self, work: Work, extra: None, state: State, done: Array, budget: Array
+    ) -> tuple[State, Point]:
         if state.origin is not None:
-            state = _recentred(work.std, state, state.origin)
-            work = replace(work, std=state.origin.problem(work.std))
+            work, state = _recentred(work, state, state.origin)
         sweep = Sweep(work, state.metric, inexactness(done, work.std.dtype))
-        untested = (
-            _coarse_steps if self.mixed_precision and coarse.pays(work.std) else _anchored_steps
-        )
-        z, guess = untested(sweep, state, self.check_every - 1, budget - 1)
-        new = step(sweep, z, guess, None)
+        single = self.mixed_precision and precision.has_large_matrices(work.std)
+        untested = _single_precision_steps if single else _untested_steps
+        at, guess = untested(sweep, state, self.check_every - 1, budget - 1)
 
-        merit = _merit(sweep, z, new)
-        epoch, done = state.epoch + self.check_every, done + self.check_every
-        first = jnp.where(jnp.isinf(state.first_merit), merit, state.first_merit)
-        rising = (merit <= 0.6 * first) & (merit > state.last_merit)
-        longest = jnp.maximum(done // 12, (done - _LONG) // 5)
-        restart = (merit <= 0.2 * first) | rising | (epoch >= longest)
-
-        def tune() -> tuple[Metric, Array]:
-            move, lag = subtract(new, state.anchor), (done >= _LONG) * state.lag
-            sizes, hold = adapt.rebalanced(work, sweep, state.metric.steps, move, lag)
-            return metric(work, sizes), hold
-
-        tuned, hold = update_if(restart, tune, (state.metric, state.hold))
-        going = _carried(state, _share(state, self.check_every - 1), reflect(z, new))
-        # A ray of infeasibility depends on the metric, and settles only if that does.
-        due = (done >= state.next_refit) & ~adapt.diverging(work, tuned.steps.sigma)
-        stale = zero_in_batch(restart & due)
-        later = done + jnp.maximum(done // 10, work.refit_gap)
-        after = state._replace(
-            z=select(restart, new, going),
-            anchor=select(restart, new, state.anchor),
-            guess=_guess(work.std, new.x),
-            metric=tuned,
-            hold=hold,
-            epoch=jnp.where(restart, 0, epoch),
-            first_merit=jnp.where(restart, merit, first),
-            last_merit=merit,
-            next_refit=jnp.where(stale, later, state.next_refit),
-            stale=stale,
-        )
-        point = candidate(work.std, new, normals(sweep, z, new.x))
+        # The step that is tested converges its Newton proxes, and keeps its own result T(u).
+        at = _anchored(state, at, self.check_every - 1, budget - 1)
+        going, new = _step(sweep, state, at, guess, self.check_every - 1, 1.0, None)
+        point = candidate(work.std, new, normals(sweep, at, new.x))
         if state.origin is not None:
             point = point._replace(y=jax.tree.map(jnp.add, point.y, state.origin.y))
-        return after, point
+        state = state._replace(
+            at=going, guess=_guess(work.std, new.x), epoch=state.epoch + self.check_every
+        )
+        return _restarted(work, sweep, state, new, done + self.check_every), point
 
-    def observe(self, state: _State, residuals: Residuals, tol: Array) -> _State:
-        return state._replace(lag=adapt.lag(residuals, tol))
+    def first_point(self, work: Work, extra: None, state: State) -> Point:
+        return candidate(work.std, state.at, tuple(map(jnp.zeros_like, state.at.x)))
 
-    def stale(self, state: _State) -> Array:
-        return state.stale
-
-    def refactorise(self, work: Work, state: _State) -> tuple[Work, _State]:
-        # Before the first step nothing has moved, and a warm start's shifts only fade.
-        steps, move = state.metric.steps, subtract(state.anchor, state.fitted)
-        shifts = adapt.refitted(Sweep(work, state.metric), steps, move)
-        steps = steps._replace(shifts=tuple(map(zero_in_batch, shifts)))
-        work = refactorised(work, steps.shifts)
-        fresh = jnp.zeros((), bool)
-        return work, state._replace(metric=metric(work, steps), fitted=state.anchor, stale=fresh)
-
-    def step_sizes(self, state: _State) -> StepSizes:
+    def step_sizes(self, state: State) -> StepSizes:
         return state.metric.steps
 
+    def may_refit(self, state: State) -> bool:
+        return state.refits is not None
 
-def _anchored_steps(sweep: Sweep, state: _State, count: int, budget: Array) -> tuple[Iterate, Any]:
-    """`count` steps `z <- share anchor + (1 - share) (2 step(z) - z)`; beyond `budget`, none.
+    def wants_refit(self, work: Work, state: State, done: Array) -> Array:
+        assert state.refits is not None
+        # A ray of infeasibility depends on the metric, and settles only if that does.
+        settled = ~step_sizes.diverging(work, state.metric.steps.sigma)
+        return zero_in_batch((state.epoch == 0) & (done >= state.refits.due) & settled)
 
-    The carried `x` is the reflected one. It is anchored when next read, which saves a pass over it.
-    """
-
-    def anchored(k: Any, z: Iterate) -> Iterate:
-        share = (k <= budget) * _share(state, k - 1)
-        return z._replace(x=reflect(z.x, state.anchor.x, share))
-
-    def one(k: Array, carry: tuple[Iterate, Any]) -> tuple[Iterate, Any]:
-        z, active = anchored(k, carry[0]), (k < budget).astype(state.hold.dtype)
-        # One Newton step from the last prox is enough here: the tested step finishes the job.
-        xb = primal_step(sweep, z, carry[1], newton_steps=1)
-        z = z._replace(x=reflect(z.x, xb, 2 * active))
-        reflected = reflect(z, dual_step(sweep, z), 2 * active)._replace(x=z.x)
-        return _carried(state, active * _share(state, k), reflected), _guess(sweep.std, xb)
-
-    z, guess = jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), one, (state.z, state.guess))
-    return anchored(count, z), guess
+    def refitted(self, work: Work, state: State, done: Array) -> tuple[Scaling, State]:
+        assert state.refits is not None
+        move = subtract(state.anchor, state.refits.last)
+        weights = step_sizes.refitted(work, Sweep(work, state.metric), move)
+        scaling = replace(work.factors.scaling, weights=tuple(map(zero_in_batch, weights)))
+        work = replace(work, factors=replace(work.factors, scaling=scaling))
+        refits = _Refits(state.anchor, done + jnp.maximum(done // 10, costs.refit_gap(work)))
+        return scaling, state._replace(metric=metric(work, state.metric.steps), refits=refits)
 
 
-def _coarse_steps(sweep: Sweep, state: _State, count: int, budget: Array) -> tuple[Iterate, Any]:
-    """`_anchored_steps`, reading large matrices in float32."""
-    centre = state.z
-    z, anchor = (coarse.shifted(point, centre, -1) for point in (state.z, state.anchor))
-    near = state._replace(z=z, anchor=anchor)
-    z, guess = _anchored_steps(coarse.centred(sweep, centre), near, count, budget)
-    return coarse.shifted(z, centre, 1), guess
+def _step(
+    sweep: Sweep,
+    state: State,
+    at: Iterate,
+    guess: Optionals,
+    k: Array | int,
+    active: Array | float,
+    newton_steps: int | None,
+) -> tuple[Iterate, Iterate]:
+    """The iterate after step k from `state`, as `State.at` holds it; and `T(at)`."""
+    x_bar = prox_step(sweep, at, guess, newton_steps)
+    at = at._replace(x=towards(at.x, x_bar, 2 * active))
+    new = sweep_step(sweep, at)
+    reflected = towards(at, new, 2 * active)
+    anchored = towards(reflected, state.anchor, active * _lambda(state, k))
+    return anchored._replace(x=at.x), new._replace(x=x_bar)
 
 
-def _recentred(std: Standard, state: _State, origin: coarse.Origin) -> Any:
-    """The same state, with `y` counted from the current iterate."""
-    z, anchor, fitted = (
-        coarse.shifted(p, state.z, -1) for p in (state.z, state.anchor, state.fitted)
+def _anchored(state: State, at: Iterate, k: Array | int, budget: Array) -> Iterate:
+    """The iterate before step k, with the share of the anchor that `x` was still owed."""
+    return at._replace(x=towards(at.x, state.anchor.x, (k <= budget) * _lambda(state, k - 1)))
+
+
+def _lambda(state: State, k: Array | int) -> Array:
+    return state.weight / jnp.maximum(state.epoch + k + 2, 2).astype(state.weight.dtype)
+
+
+def _untested_steps(
+    sweep: Sweep, state: State, count: int, budget: Array
+) -> tuple[Iterate, Optionals]:
+    """`count` steps, of which those beyond `budget` do nothing. A prox gets one Newton step."""
+
+    def one(k: Array, carry: tuple[Iterate, Optionals]) -> tuple[Iterate, Optionals]:
+        at, active = _anchored(state, carry[0], k, budget), (k < budget).astype(state.weight.dtype)
+        at, new = _step(sweep, state, at, carry[1], k, active, 1)
+        return at, _guess(sweep.std, new.x)
+
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), one, (state.at, state.guess))
+
+
+def _single_precision_steps(
+    sweep: Sweep, state: State, count: int, budget: Array
+) -> tuple[Iterate, Optionals]:
+    """`_untested_steps`, reading large matrices in float32."""
+    centre = state.at
+    at, anchor = (precision.shifted(point, centre, -1) for point in (state.at, state.anchor))
+    near = state._replace(at=at, anchor=anchor)
+    at, guess = _untested_steps(precision.centred(sweep, centre), near, count, budget)
+    return precision.shifted(at, centre, 1), guess
+
+
+def _restarted(work: Work, sweep: Sweep, state: State, new: Iterate, done: Array) -> State:
+    """At the end of an epoch, anchor at `new` and tune the step sizes. Lanes do so together."""
+    rules = step_sizes.RULES
+    over = (rules.early_epochs * (state.epoch + 1) > done) & (
+        rules.late_epochs * (state.epoch + 1) > done - 1000
     )
-    return state._replace(z=z, anchor=anchor, fitted=fitted, origin=origin.moved(std, state.z.y))
+
+    def tune() -> tuple[Metric, Array]:
+        move = subtract(new, state.anchor)
+        sizes, weight = step_sizes.rebalanced(work, sweep, state.metric.steps, move)
+        return metric(work, sizes), weight
+
+    tuned, weight = jax.lax.cond(over, tune, lambda: (state.metric, state.weight))
+    at, anchor = select(over, (new, new), (state.at, state.anchor))
+    epoch = jnp.where(over, 0, state.epoch)
+    return state._replace(at=at, anchor=anchor, metric=tuned, weight=weight, epoch=epoch)
 
 
-def _share(state: _State, k: Any) -> Array:
-    """The anchor's weight after the k-th step from `state`."""
-    return state.hold / jnp.maximum(state.epoch + k + 2, 2).astype(state.hold.dtype)
+def _recentred(work: Work, state: State, origin: precision.Origin) -> tuple[Work, State]:
+    """The same problem and state, with `y` counted from the current iterate."""
+    at, anchor = (precision.shifted(p, state.at, -1) for p in (state.at, state.anchor))
+    refits, origin = state.refits, origin.moved(work.std, state.at.y)
+    refits = refits and refits._replace(last=precision.shifted(refits.last, state.at, -1))
+    state = state._replace(at=at, anchor=anchor, refits=refits, origin=origin)
+    return replace(work, std=origin.problem(work.std)), state
 
 
-def _carried(state: _State, share: Array, reflected: Iterate) -> Iterate:
-    return reflect(reflected, state.anchor, share)._replace(x=reflected.x)
-
-
-def _guess(std: Standard, x: tuple[Array, ...]) -> tuple[Any, ...]:
+def _guess(std: Standard, x: Vectors) -> Optionals:
     parts = zip(std.parts, x, strict=True)
     return tuple(x if isinstance(part.theta, SmoothFunction) else None for part, x in parts)
-
-
-def _merit(sweep: Sweep, z: Iterate, new: Iterate) -> Array:
-    """The length of the step in the seminorm, as a sum of squares so that nothing cancels."""
-    move = subtract(new, z)
-    squares = [
-        jnp.square(dx + tau * pull(sweep.std, k, move)) / tau
-        for k, (dx, tau) in enumerate(zip(move.x, sweep.tau, strict=True))
-    ]
-    return jnp.sqrt(fold(sweep.std.dtype, total([*squares, *adapt.sweep_terms(sweep, move)]))[0])

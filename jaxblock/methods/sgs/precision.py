@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxblock._tree import replace
-from jaxblock.core.standard_form import Rows, Standard
+from jaxblock.core.standard_form import Rows, Standard, difference
 from jaxblock.core.sweep import Sweep
 from jaxblock.linalg.factor.quadratic import Spectral
 from jaxblock.linalg.operators import Dense
-from jaxblock.methods.sgs.step import Iterate, difference
+from jaxblock.methods.sgs.step import Iterate
 
 # Smaller matrices stay in the cache.
 _LARGE = 2**19
@@ -26,7 +27,7 @@ def _large(matrix: Any) -> bool:
     return isinstance(matrix, Dense) and not matrix.shared and matrix.values.size >= _LARGE
 
 
-def pays(std: Standard) -> bool:
+def has_large_matrices(std: Standard) -> bool:
     return std.dtype == jnp.float64 and any(_large(M) for p in std.own for M in (p.A, p.D, p.Q))
 
 
@@ -42,7 +43,7 @@ class Origin(NamedTuple):
     """
 
     y: Rows
-    costs: tuple[Any, ...]
+    costs: tuple[Array | float, ...]
 
     def moved(self, std: Standard, y: Rows) -> "Origin":
         costs = (c - std.adjoint(part, y) for part, c in zip(std.parts, self.costs, strict=True))
@@ -55,7 +56,7 @@ class Origin(NamedTuple):
 
 
 def origin(std: Standard, y: Rows) -> Origin:
-    costs = tuple(0 if part.c is None else part.c for part in std.parts)
+    costs = tuple(part.cost for part in std.parts)
     return Origin(std.zero_rows(), costs).moved(std, y)
 
 
@@ -63,8 +64,8 @@ def centred(sweep: Sweep, centre: Iterate) -> Sweep:
     """The sweep near `centre`. It takes and gives `y` as the difference from `centre.y`."""
     std, factors = origin(sweep.std, centre.y).problem(sweep.std), sweep.factors
     quadratic = tuple(
-        solver.around(centre.x[k], centre.Qw[k], sweep.t[k], rounded(solver.U))
-        if isinstance(solver, Spectral) and _large(solver.U)
+        solver.around(centre.x[k], Qw, sweep.t[k], rounded(solver.U))
+        if isinstance(solver, Spectral) and (Qw := centre.Qw[k]) is not None and _large(solver.U)
         else solver
         for k, solver in enumerate(factors.quadratic)
     )
@@ -76,6 +77,6 @@ def centred(sweep: Sweep, centre: Iterate) -> Sweep:
     return near
 
 
-def shifted(z: Iterate, centre: Iterate, sign: int) -> Iterate:
-    """`z` with `sign * centre.y` added to its `y`."""
-    return z._replace(y=jax.tree.map(lambda y, c: y + sign * c, z.y, centre.y))
+def shifted(at: Iterate, centre: Iterate, sign: int) -> Iterate:
+    """`at` with `sign * centre.y` added to its `y`."""
+    return at._replace(y=jax.tree.map(lambda y, c: y + sign * c, at.y, centre.y))

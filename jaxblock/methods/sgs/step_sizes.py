@@ -1,160 +1,143 @@
-"""How the default method tunes its step sizes, and its anchor.
+"""How the accelerated sGS-ADMM tunes its penalty and its anchor.
 
-One rule serves throughout: a step size is right when the primal and the dual variables move equally
-far in its norm. At each restart that rule moves sigma and the factor of each block, which costs
-nothing. Now and then in a long solve it also moves the weight of each variable, a *refit*, after
-which the factors are computed again.
+One rule serves throughout, that of PDLP's primal weight: a penalty is right when the primal move
+`dx` and the dual move `dp = B'dy - dQw + ds` are equally long in its norm,
+
+    sum dx^2 / sigma = sum sigma dp^2.
+
+At each restart the rule is applied to the sum over all variables, and to that over each block,
+which needs no new factor. A *refit* applies it to each variable, and factorises again.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxblock.core.sweep import StepSizes, Sweep, initial_steps
+from jaxblock.core.standard_form import Vectors
+from jaxblock.core.sweep import Sweep
 from jaxblock.core.workspace import Work
 from jaxblock.linalg.reductions import fold, sum_to, total
-from jaxblock.methods.sgs.step import Iterate, pull
-from jaxblock.solution import Residuals
-
-# The share of the way, in logarithms, that each update goes towards balance.
-_SIGMA_GAIN, _BLOCK_GAIN, _REFIT_GAIN = 0.65, 0.3, 0.5
-# The share of its logarithm that a block's factor, or a refitted weight, keeps at each update.
-# Without this pull towards 1 they pile up at their limits, for moves that have long ended.
-_BLOCK_MEMORY, _REFIT_MEMORY = 0.9, 0.8
-# An entry that moved less than this share of its neighbours' average says little.
-_BLOCK_QUIET, _REFIT_QUIET = 0.01, 0.1
-_BLOCK_SPAN = 100.0
-_FLOAT32_STEP = 100.0
+from jaxblock.methods.sgs.step import Iterate, dual_side
+from jaxblock.solution import StepSizes
 
 
-def sweep_terms(sweep: Sweep, move: Iterate) -> list[Array]:
-    """The square of a move in the sweep's semi-proximal term, row by row.
+class Rules(NamedTuple):
+    """The method's tuned constants. `python -m bench ablation` measures what each one earns."""
 
-    Each set of rows is solved without the move of those after it, and is charged for that.
-    """
-    inner = [
-        None
-        if Qw is None and s is None
-        else tau * ((0 if s is None else s) - (0 if Qw is None else Qw))
-        for Qw, s, tau in zip(move.Qw, move.s, sweep.tau, strict=True)
-    ]
-    rows = sweep.std.apply(inner)
-    v = rows.link + sweep.coupling(move.y.blocks)
-    solved = zip(rows.blocks, sweep.solve_blocks(rows.blocks, None), strict=True)
-    return [v * sweep.solve_link(v), *(r * d for r, d in solved if r is not None)]
+    # An epoch lasts `steps / early_epochs`, or `(steps - 1000) / late_epochs` if that is longer.
+    early_epochs: float = 12
+    late_epochs: float = 5
+    # The share of the way to balance, in logarithms, that an update goes.
+    sigma_gain: float = 0.65
+    block_gain: float = 0.3
+    refit_gain: float = 0.5
+    # The share of its logarithm that a block's or a variable's multiplier keeps at an update.
+    decay: float = 0.85
+    # Added to each squared move, as a share of the average: what hardly moved says little.
+    floor: float = 0.05
+    # The anchor's weight is `anchor / (1 + damping cos(dx, dp))` times Halpern's.
+    anchor: float = 0.7
+    damping: float = 60
 
 
-def _squares(sweep: Sweep, move: Iterate, k: int, shape: tuple[int, ...]) -> list[Array]:
-    """The squared primal and dual moves of part k, summed down to `shape`."""
-    std, tau = sweep.std, sweep.tau[k]
-    squares = [jnp.square(move.x[k]) / tau, jnp.square(std.parts[k].full(pull(std, k, move))) * tau]
-    return sum_to(squares, shape)
+RULES = Rules()
+# How far a block's multiplier, or a warm start's sigma, may be from the initial one.
+_SPAN = 100.0
+
+
+def _squares(sweep: Sweep, move: Iterate, k: int) -> list[Array]:
+    """`dx^2 / sigma`, `sigma dp^2` and `dx dp`, for each variable of part k."""
+    dx, sigma = move.x[k], sweep.sigma[k]
+    dp = sweep.std.parts[k].full(dual_side(sweep.std, k, move))
+    return [jnp.square(dx) / sigma, jnp.square(dp) * sigma, dx * dp]
 
 
 def _log_ratio(primal: Array, dual: Array) -> Array:
-    """The logarithm of the factor that would make two moves equal, given their squares."""
+    """`log sqrt(primal / dual)`, by which `log sigma` must rise to make two squared moves equal."""
     ratio = primal / dual
     return jnp.log(jnp.clip(jnp.where(jnp.isnan(ratio), 1, ratio), 1e-6, 1e6)) / 2
 
 
-def _imbalances(moves: list[list[Array]], dtype: Any, quiet: float) -> tuple[list[Array], Any]:
-    """Each entry's `_log_ratio`, relative to that of the whole; and the whole's squared moves."""
-    sums = jnp.array(fold(dtype, *(total([a]) for pair in moves for a in pair))).reshape(-1, 2)
-    whole = sums.sum(axis=0)
-    floors = quiet * (sums / whole).sum(axis=1)
-    logs = [
-        _log_ratio(p / whole[0] + floors[k] / p.size, d / whole[1] + floors[k] / p.size)
-        for k, (p, d) in enumerate(moves)
-    ]
-    return logs, whole
+def _totals(moves: list[list[Array]], dtype: DTypeLike) -> tuple[list[list[Array]], list[Array]]:
+    """The sum of each array, and for each kind of array the sum of those."""
+    flat, kinds = fold(dtype, *(total([a]) for arrays in moves for a in arrays)), len(moves[0])
+    sums = [flat[k : k + kinds] for k in range(0, len(flat), kinds)]
+    return sums, [sum(kind[1:], kind[0]) for kind in zip(*sums, strict=True)]
 
 
-def rebalanced(
-    work: Work, sweep: Sweep, steps: StepSizes, move: Iterate, lag: Array
-) -> tuple[StepSizes, Array]:
-    """sigma and the block factors, nearer to balancing an epoch's move; and the anchor's hold."""
-    moves: list[Any] = [None] * len(steps.relative)
-    for k, part in enumerate(work.std.parts):
-        own, other = _squares(sweep, move, k, steps.relative[part.group].shape), moves[part.group]
-        moves[part.group] = own if other is None else jax.tree.map(jnp.add, own, other)
-    logs, (primal, dual) = _imbalances(moves, work.std.dtype, _BLOCK_QUIET)
-    along = total(dx * pull(work.std, k, move) for k, dx in enumerate(move.x))
-    inner, extra = fold(work.std.dtype, along, total(sweep_terms(sweep, move)))
-    if any(p.q is not None or p.Q is not None or p.function is not None for p in work.std.own):
-        # With curvature the dual residual also lags when sigma is already too large.
-        lag = jnp.minimum(lag, 0)
-    change = jnp.where(lag == 0, _log_ratio(primal, dual + extra), lag)
-    sigma, relative = steps.sigma * jnp.exp(_SIGMA_GAIN * change), []
-    for old, log in zip(steps.relative, logs, strict=True):
-        kept = old**_BLOCK_MEMORY if len(old) == 1 else old
-        relative.append(kept * jnp.exp(_BLOCK_GAIN * log) if work.link_plan.cheap else old)
-    steps = bounded(work, steps._replace(sigma=sigma, relative=tuple(relative)))
-    return steps, _hold(inner / jnp.sqrt(primal) / jnp.sqrt(dual))
+def _imbalance(move: list[Array], sums: list[Array], whole: list[Array]) -> Array:
+    """Each entry's `_log_ratio`, less that of the whole problem."""
+    floor = RULES.floor * (sums[0] / whole[0] + sums[1] / whole[1]) / move[0].size
+    return _log_ratio(move[0] / whole[0] + floor, move[1] / whole[1] + floor)
 
 
-def lag(residuals: Residuals, tol: Array) -> Array:
-    """The change of log sigma that would even out the residuals, once one is nearly met; else 0.
+def rebalanced(work: Work, sweep: Sweep, old: StepSizes, move: Iterate) -> tuple[StepSizes, Array]:
+    """Step sizes nearer to balancing an epoch's move, and the next epoch's anchor weight."""
+    moves = [_squares(sweep, move, k) for k in range(len(move.x))]
+    if old.relative:
+        groups: dict[int, list[Array]] = {}
+        for part, squares in zip(work.std.parts, moves, strict=True):
+            own = sum_to(squares, old.relative[part.group].shape)
+            other = groups.get(part.group)
+            groups[part.group] = own if other is None else jax.tree.map(jnp.add, own, other)
+        moves = list(groups.values())
+    sums, whole = _totals(moves, work.std.dtype)
+    primal, dual, inner = whole
+    relative = tuple(
+        jnp.exp(RULES.decay * jnp.log(r) + RULES.block_gain * _imbalance(squares, own, whole))
+        for r, squares, own in zip(old.relative, moves, sums, strict=False)
+    )
+    sigma = old.sigma * jnp.exp(RULES.sigma_gain * _log_ratio(primal, dual))
+    # With linear costs the iterates circle the solution, the moves are orthogonal, and only the
+    # anchor draws them in. Curvature damps that motion by itself; the anchor then only slows it.
+    cosine = jnp.clip(jnp.nan_to_num(inner / jnp.sqrt(primal) / jnp.sqrt(dual)), 0, 1)
+    steps = bounded(work, StepSizes(sigma, relative), _sigma_span(sigma.dtype))
+    return steps, RULES.anchor / (1 + RULES.damping * cosine)
 
-    A smaller sigma trades dual accuracy for primal. In a long tail, equal moves can leave one
-    residual far above the tolerance while the other is far below it.
-    """
-    primal, dual = residuals.primal, jnp.array(residuals[1:5]).max()
-    closing = (jnp.minimum(primal, dual) <= 3 * tol) & (jnp.maximum(primal, dual) > tol)
-    return jnp.where(closing, jnp.clip(_log_ratio(dual, primal), -1.5, 1.5), 0)
 
-
-def _hold(cosine: Array) -> Array:
-    """How firmly to anchor the next epoch, as a share of Halpern's weights.
-
-    Where costs are linear the iterates circle the solution, and only the anchor draws them in.
-    Curvature damps that motion by itself, and then the anchor only holds them back. The cosine
-    between the primal and the dual move is that damping.
-    """
-    return 0.7 / (1 + 60 * jnp.clip(jnp.nan_to_num(cosine), 0, 1))
-
-
-def _sigma_span(dtype: Any) -> float:
+def _sigma_span(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps) ** -0.6
 
 
 def diverging(work: Work, sigma: Array) -> Array:
     """Whether sigma is near a limit, as when only the primal or only the dual variables run off."""
-    ratio = sigma / initial_steps(work).sigma
-    return jnp.maximum(ratio, 1 / ratio) > _sigma_span(sigma.dtype) / 3
+    limit, initial = _sigma_span(sigma.dtype) / 3, work.typical.sigma
+    return (sigma > limit * initial) | (limit * sigma < initial)
 
 
-def bounded(work: Work, steps: StepSizes) -> StepSizes:
-    """Step sizes kept within a range of the initial ones, which convergence needs."""
+def bounded(work: Work, steps: StepSizes, span: float = _SPAN) -> StepSizes:
+    """sigma within a factor `span` of the initial one. What is not positive counts as unknown."""
 
-    def within(ratio: Array, span: float) -> Array:
-        return jnp.clip(jnp.where(jnp.isnan(ratio), 1, ratio), 1 / span, span)
+    def within(value: Array, centre: Array | float, span: float) -> Array:
+        return jnp.clip(jnp.where(value > 0, value, centre), centre / span, centre * span)
 
-    centre = initial_steps(work).sigma
-    sigma = centre * within(steps.sigma / centre, _sigma_span(centre.dtype))
-    relative = [within(r, _BLOCK_SPAN) for r in steps.relative]
-    if jnp.finfo(centre.dtype).bits < 64 and work.link_plan.cheap:
-        # The rounding error of theta's slope reaches x multiplied by the step.
+    initial = work.typical.sigma
+    sigma = within(steps.sigma, initial, span)
+    relative = [within(r, 1.0, _SPAN) for r in steps.relative]
+    if jnp.finfo(initial.dtype).bits < 64 and relative:
+        # The rounding error of theta's slope reaches x multiplied by the penalty.
         for k in (k for k, part in enumerate(work.std.own) if part.function is not None):
-            relative[k] = jnp.minimum(relative[k], _FLOAT32_STEP * centre / sigma)
-    return steps._replace(sigma=sigma, relative=tuple(relative))
+            relative[k] = jnp.minimum(relative[k], _SPAN * initial / sigma)
+    return StepSizes(sigma, tuple(relative))
 
 
-def refitted(sweep: Sweep, steps: StepSizes, move: Iterate) -> tuple[Array, ...]:
-    """The shifts of the log weights, part of the way to those that balance a long move."""
-    std = sweep.std
+def refitted(work: Work, sweep: Sweep, move: Iterate) -> Vectors:
+    """The weights, part of the way to those that balance a long move."""
+    std = work.std
     moves = [
-        [part.pool(a) for a in _squares(sweep, move, k, shift.shape)]
-        for k, (part, shift) in enumerate(zip(std.parts, steps.shifts, strict=True))
+        [part.pool(a) for a in sum_to(_squares(sweep, move, k)[:2], weights.shape)]
+        for k, (part, weights) in enumerate(zip(std.parts, sweep.weights, strict=True))
     ]
+    sums, whole = _totals(moves, std.dtype)
     # Weights far apart make the Gram matrices ill conditioned.
-    span = jnp.log(30 if jnp.finfo(std.dtype).bits == 64 else 10).astype(std.dtype)
-    logs, _ = _imbalances(moves, std.dtype, _REFIT_QUIET)
-    # An entry with a factor of its own is already tuned at every restart.
-    return tuple(
-        shift
-        if len(steps.relative[part.group]) > 1
-        else jnp.clip(_REFIT_MEMORY * shift + _REFIT_GAIN * log, -span, span)
-        for part, shift, log in zip(std.parts, steps.shifts, logs, strict=True)
-    )
+    span = 30 if jnp.finfo(std.dtype).bits == 64 else 10
+
+    def weights(first: Array, last: Array, squares: list[Array], own: list[Array]) -> Array:
+        log = RULES.decay * jnp.log(last / first)
+        log += RULES.refit_gain * _imbalance(squares, own, whole)
+        return first * jnp.clip(jnp.exp(log), 1 / span, span)
+
+    return tuple(map(weights, work.scaling.weights, sweep.weights, moves, sums))

@@ -1,0 +1,65 @@
+"""Rough times of a step and of a factorisation, from shapes alone, so known while tracing."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxblock.core.standard_form import Standard
+from jaxblock.core.workspace import Work
+from jaxblock.linalg.device import seconds
+from jaxblock.linalg.operators import Dense
+
+# A refit needs a move of at least this many steps to learn from.
+_LEAST_GAP = 100
+
+
+def _stored(tree: object) -> list[jax.Array]:
+    """The stacks of dense matrices in a tree."""
+    leaves = jax.tree.leaves(tree)
+    return [a for a in leaves if a.ndim > 2 and a.shape[-1] > 1 and jnp.issubdtype(a.dtype, float)]
+
+
+def products(std: Standard) -> float:
+    """The seconds of one product with `Q`, `A` and `D`, and of a few passes over `x`."""
+    total = 0.0
+    for part in std.parts:
+        total += seconds(passed=3 * part.size * part.count, kernels=4)
+        for M in (part.Q, part.A, part.D):
+            values = getattr(getattr(M, "whole", M), "values", None)
+            if isinstance(M, Dense):
+                total += seconds(part.count * M.values.size / len(M.values))
+                total += seconds(passed=M.values.size, kernels=2)
+            elif M is not None and values is not None:
+                total += seconds(passed=len(values) * (part.count if M.shared else values.shape[1]))
+    return total
+
+
+def step(work: Work) -> float:
+    """The seconds of one step of sGS-ADMM."""
+    factors, total = work.factors, 3 * products(work.std)
+    counts = [1, *(shape.count for shape in work.std.shapes * 2)]
+    solvers = (factors.link, *factors.blocks, *factors.quadratic)
+    for solver, count in zip(solvers, counts, strict=True):
+        for a in _stored(solver):
+            total += seconds(a.size * count / len(a), a.size, 3)
+    return total
+
+
+def refit_gap(work: Work) -> int:
+    """The fewest steps between refits, at which they take about a third of the time; or 0 for none.
+
+    Conjugate gradients would lose more than the method gains. So would the eigenvectors of a dense
+    `Q`, which cost hundreds of steps.
+    """
+    plan, own = work.plan, work.std.own
+    kinds = [layout.kind for layout in (plan.link, *plan.blocks) if layout is not None]
+    pairs = zip(own, plan.spectral, strict=True)
+    if "cg" in kinds or any(p.Q and (isinstance(p.Q, Dense) or not s) for p, s in pairs):
+        return 0
+    matrices = [M.values for p in own for M in (p.A, p.D) if isinstance(M, Dense)]
+    flops = sum(a.size * a.shape[1] for a in matrices)
+    entries = _stored((work.factors.link, work.factors.blocks)) + 5 * _stored(
+        work.factors.quadratic
+    )
+    flops += sum(10 * a.size * a.shape[-1] for a in entries)
+    refit = seconds(flops, 50 * sum(a.size for a in entries))
+    return max(_LEAST_GAP, int(2 * refit / step(work)))

@@ -1,0 +1,236 @@
+"""The Newton system by block elimination, with dense Cholesky factors for each block.
+
+The variables go first, which leaves `S = B H^-1 B' + delta`; then each block's rows; and then the
+Schur complement on the linking rows. For a consensus that is block diagonal plus low rank, and is
+solved on the shared columns.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxblock.core.newton import frames as frame
+from jaxblock.core.newton.lifting import Lifted, RowSet
+from jaxblock.core.standard_form import Optionals, Part, Vectors
+from jaxblock.linalg import device
+from jaxblock.linalg.consensus import Copies, Original, Tie
+from jaxblock.linalg.lapack import eye, inverse_cholesky
+from jaxblock.linalg.operators import Dense, Operator, Scale, matmul, sum_blocks
+from jaxblock.linalg.sums import as_dense
+
+
+class DenseFactor(NamedTuple):
+    """Each matrix is the `L^-1` of a Cholesky factor, but for `cross`."""
+
+    inverse: Vectors  # of each part's diagonal H; or (N, n, n) where it has a general Q
+    blocks: Optionals  # of each group's rows of S
+    cross: Optionals  # blocks times the entries of S between those rows and the linking rows
+    link: Vectors  # of the Schur complement; for a consensus, of three matrices
+
+
+def is_consensus(lifted: Lifted) -> bool:
+    kinds = [type(M) for rows in lifted.rows if rows.group is None for M in rows.terms.values()]
+    return len(kinds) == 2 and set(kinds) == {Original, Copies}
+
+
+def _link(lifted: Lifted) -> RowSet | None:
+    return next((rows for rows in lifted.rows if rows.group is None), None)
+
+
+def _groups(lifted: Lifted) -> list[tuple[list[int], list[int]]]:
+    """The numbers of each group's parts, and of its row sets."""
+    return [
+        (
+            [k for k, part in enumerate(lifted.parts) if part.group == group],
+            [k for k, rows in enumerate(lifted.rows) if rows.group == group],
+        )
+        for group in sorted({part.group for part in lifted.parts})
+    ]
+
+
+def _stack(M: Operator, part: Part, consensus: bool = False) -> Array:
+    """The matrices `(1 or N, m, n)`. In a consensus, only each block's own linking rows."""
+    if not isinstance(M, Tie):
+        return as_dense(M, part.size)
+    own = M.value * np.eye(M.size, M.width, dtype=M.value.dtype)[None]
+    if consensus or isinstance(M, Original):
+        return own if consensus else jnp.tile(own, (1, M.copies, 1))
+    return (jnp.eye(M.copies, dtype=bool)[..., None, None] * own).reshape(M.copies, -1, M.width)
+
+
+def _root(S: Array, terms: Array, guard: Array) -> Array:
+    """`L^-1` for `S`, whose diagonal gets `guard` times the `terms` whose rounding it holds."""
+    return inverse_cholesky(S + guard * terms * eye(S.shape[-1], S.dtype))
+
+
+def _gram(left: Array, theta: Array | None, right: Array, summed: bool = False) -> Array:
+    """`left_i diag(theta_i) right_i'`, or the sum over blocks. A 2-D side is a diagonal matrix."""
+    if theta is not None:
+        if summed and len(left) == len(right) == 1:
+            theta, summed = sum_blocks(theta), False
+        left = left * (theta.T if left.ndim == 2 else theta.T[:, None, :])
+    if left.ndim == right.ndim == 3:
+        if not summed:
+            return matmul(left, right.mT)
+        both = jnp.broadcast_arrays(left, right)
+        return jnp.einsum("imn,ikn->mk", *both, precision="highest")[None]
+    if left.ndim == right.ndim == 2:
+        diagonal = (left * right).sum(axis=0, keepdims=True) if summed else left * right
+        return diagonal[..., None] * eye(left.shape[-1], left.dtype)
+    return left[..., None] * right.mT if left.ndim == 2 else left * right[:, None, :]
+
+
+def factorise(
+    lifted: Lifted, frames: Sequence[Vectors], h: Vectors, delta: Vectors, guard: Array
+) -> DenseFactor:
+    """For `H = diag(h) + V'Q V` in each part's frame `V`. Where `h` is infinite, `H^-1` is 0."""
+    inverse = tuple(_inverse(*own, guard) for own in zip(lifted.parts, frames, h, strict=True))
+    link, consensus = _link(lifted), is_consensus(lifted)
+
+    def side(rows: RowSet, k: int) -> Array:
+        part, M = lifted.parts[k], rows.terms[k]
+        if isinstance(M, Scale) and part.Q is None and not frames[k]:
+            return jnp.broadcast_to(M.values.T, (M.values.shape[1], part.size))
+        rotated = frame.rows_into(part, frames[k], _stack(M, part, consensus))
+        return rotated if part.Q is None else matmul(rotated, inverse[k].mT)
+
+    numbers = range(len(lifted.rows))
+    sides = {(r, k): side(lifted.rows[r], k) for r in numbers for k in lifted.rows[r].terms}
+
+    def schur(first: int, second: int, parts: list[int], summed: bool = False) -> Array:
+        shared = [k for k in parts if (first, k) in sides and (second, k) in sides]
+        if not shared:
+            shape = 1, lifted.rows[first].shape[0], lifted.rows[second].shape[0]
+            return jnp.zeros(shape, guard.dtype)
+        thetas = (inverse[k] if lifted.parts[k].Q is None else None for k in shared)
+        grams = [
+            _gram(sides[first, k], theta, sides[second, k], summed)
+            for k, theta in zip(shared, thetas, strict=True)
+        ]
+        return sum(grams[1:], grams[0])
+
+    blocks, cross, complements = [], [], []
+    for parts, sets in _groups(lifted):
+        count, root, E = lifted.parts[parts[0]].count, None, None
+
+        def joined(pieces: list[list[Array]], count: int = count) -> Array:
+            return jnp.block(
+                [[jnp.broadcast_to(a, (count, *a.shape[1:])) for a in r] for r in pieces]
+            )
+
+        if sets:
+            S = joined([[schur(a, b, parts) for b in sets] for a in sets])
+            shift = jnp.vstack([jnp.broadcast_to(delta[r], lifted.rows[r].shape) for r in sets])
+            root = _root(S + shift.T[..., None] * eye(len(shift), S.dtype), S, guard)
+        if link is not None and any(k in link.terms for k in parts):
+            whole = schur(0, 0, parts, not consensus)
+            rest = whole
+            if root is not None:
+                linked = sides[0, parts[0]].shape[1] if consensus else None
+                pieces = [schur(r, 0, parts)[..., :linked] for r in sets]
+                E = matmul(root, joined([[piece] for piece in pieces]))
+                rest = whole - _gram(E.mT, None, E.mT, not consensus)
+            complements.append((parts[0], rest, whole))
+        blocks.append(root)
+        cross.append(E)
+    roots = () if link is None else _link_roots(link, consensus, complements, delta[0], guard)
+    return DenseFactor(inverse, tuple(blocks), tuple(cross), roots)
+
+
+def _inverse(part: Part, frames: Vectors, h: Array, guard: Array) -> Array:
+    if part.Q is None:
+        return 1 / part.full(h)
+    free = jnp.isfinite(part.full(h)).T[..., None]
+    Q = frame.rows_into(part, frames, frame.rows_into(part, frames, _stack(part.Q, part)).mT)
+    H = jnp.where(free & free.mT, Q, 0)
+    H += jnp.where(free, part.full(h).T[..., None], 1) * eye(part.size, Q.dtype)
+    return free * _root(H, H, guard)
+
+
+def _link_roots(
+    link: RowSet, consensus: bool, terms: list[tuple[int, Array, Array]], delta: Array, guard: Array
+) -> Vectors:
+    if not consensus:
+        S, whole = (functools.reduce(jnp.add, own) for own in [*zip(*terms, strict=True)][1:])
+        return (_root(S + delta * eye(len(delta), guard.dtype), whole, guard),)
+    (_, P, P_terms), (_, T, T_terms) = sorted(terms, key=lambda t: type(link.terms[t[0]]) is Copies)
+    size = P.shape[-1]
+    copies = _root(T + delta.reshape(-1, size, 1) * eye(size, T.dtype), T_terms, guard)
+    # The complement is diag(T_i) + (1 1') (x) P. With G = sum T_i^-1, Woodbury needs G^-1 + P.
+    G = _gram(copies.mT, None, copies.mT, True)
+    inner = _root(G, G, guard)
+    G_inverse = matmul(inner.mT, inner)
+    return copies, inner, _root(G_inverse + P, G_inverse + P_terms, guard)
+
+
+def _both(root: Array, r: Array) -> Array:
+    """`(L L')^-1 r`, from `L^-1`."""
+    return Dense(root).rmv(Dense(root).mv(r))
+
+
+def divide(factor: DenseFactor, f: Vectors) -> Vectors:
+    """`H^-1 f`."""
+    pairs = zip(factor.inverse, f, strict=True)
+    return tuple(inverse * v if inverse.ndim == 2 else _both(inverse, v) for inverse, v in pairs)
+
+
+def solve_rows(lifted: Lifted, factor: DenseFactor, r: Vectors) -> Vectors:
+    """`S^-1 r`."""
+    y, link, consensus = list(r), _link(lifted), is_consensus(lifted)
+    groups = list(zip(_groups(lifted), factor.blocks, factor.cross, strict=True))
+    halves = [
+        None if root is None else Dense(root).mv(jnp.vstack([r[k] for k in sets]))
+        for (_, sets), root, _ in groups
+    ]
+    ties = [link and link.terms.get(parts[0]) for (parts, _), _, _ in groups]
+    # A consensus's rows are the columns of one array, with a column for each copy.
+    size = factor.link[0].shape[-1] if link else 0
+    if link is not None:
+        left = r[0].reshape(-1, size).T
+        for (_, _, E), half, tie in zip(groups, halves, ties, strict=True):
+            if E is not None and half is not None:
+                moved = Dense(E).rmv(half)
+                left -= moved if consensus and isinstance(tie, Copies) else sum_blocks(moved)
+        solved = _both(factor.link[0], left)
+        if consensus:
+            mean = _both(factor.link[1], sum_blocks(solved))
+            common = mean - _both(factor.link[1], _both(factor.link[2], mean))
+            solved = _both(factor.link[0], left - common)
+        y[0] = solved.T.reshape(-1, 1)
+    for ((_, sets), root, E), half, tie in zip(groups, halves, ties, strict=True):
+        if root is not None and half is not None:
+            if E is not None:
+                half -= Dense(E).mv(solved if isinstance(tie, Copies) else sum_blocks(solved))
+            ends = np.cumsum([lifted.rows[k].shape[0] for k in sets])
+            for k, piece in zip(sets, jnp.split(Dense(root).rmv(half), ends[:-1]), strict=True):
+                y[k] = piece
+    return tuple(y)
+
+
+def cost(lifted: Lifted) -> tuple[float, float]:
+    """The seconds that `factorise` may take, and the numbers that it stores."""
+    link = _link(lifted)
+    links = 0 if link is None else link.shape[0]
+    if link is not None and is_consensus(lifted):
+        links = next(M.size for M in link.terms.values() if isinstance(M, Tie))
+    flops, numbers, calls = 1.0 * links**3, 3.0 * links**2, 0
+    for parts, sets in _groups(lifted):
+        count, m = lifted.parts[parts[0]].count, sum(lifted.rows[r].shape[0] for r in sets)
+        linked = links * any(link is not None and k in link.terms for k in parts)
+        flops += count * m * (m * m + m * linked + linked**2)
+        numbers += count * (3 * m * m + 2 * m * linked + is_consensus(lifted) * linked**2)
+        calls += count * (m > 1)
+        for k in parts:
+            part, n = lifted.parts[k], lifted.parts[k].size
+            plain = part.Q is None and not frame.classes(part)
+            terms = [(rows, rows.terms[k]) for rows in lifted.rows if k in rows.terms]
+            full = [(rows, M) for rows, M in terms if not (plain and isinstance(M, Scale))]
+            height = sum(linked if rows.group is None else rows.shape[0] for rows, _ in full)
+            flops += count * n * (height**2 + (part.Q is not None) * n * (n + height))
+            numbers += count * n * (2 * height + 3 * n * (part.Q is not None))
+            calls += count * (part.Q is not None)
+    return device.seconds(flops, numbers, 40 + 4 * calls * device.on_cpu()), numbers

@@ -1,0 +1,148 @@
+"""Which factor the Newton system gets, and what it costs: from shapes and patterns alone."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxblock._stages import as_compilation
+from jaxblock.core import costs
+from jaxblock.core.newton import dense, frames, sparse
+from jaxblock.core.newton.lifting import Lifted
+from jaxblock.core.plan import plan
+from jaxblock.core.standard_form import Standard, standardize
+from jaxblock.linalg import device
+from jaxblock.linalg.factor.choose import Policy
+from jaxblock.linalg.operators import Dense, Scale
+from jaxblock.problem import Problem
+from jaxblock.prox import Projection, Prox
+
+# A dense factor that costs no more than this many steps of sGS-ADMM is taken without a search.
+CHEAP = 60
+# Patterns with more entries are not analysed.
+_MAX_ENTRIES = 1.5e6
+
+
+class NewtonPlan(NamedTuple):
+    """The dense factor has no `tables`. A factor takes `seconds`, or `steps` of sGS-ADMM."""
+
+    tables: sparse.SparsePlan | None
+    steps: float
+    seconds: float
+
+
+class Survey(NamedTuple):
+    """What is known without analysing a pattern."""
+
+    dense: NewtonPlan | None
+    entries: float  # of the sparse matrix; infinite if it is not worth analysing
+    step: float  # the seconds of a step of sGS-ADMM
+    cones: float  # the seconds to find the frames
+    barrier: bool  # whether every set and function has one
+
+    @property
+    def cheap(self) -> bool:
+        return self.dense is not None and self.dense.steps <= CHEAP
+
+    @property
+    def possible(self) -> bool:
+        return self.dense is not None or self.entries <= _MAX_ENTRIES
+
+
+@dataclass(frozen=True)
+class Outline:
+    """A problem without its numbers, and the options that limit its factors."""
+
+    structure: Any
+    leaves: tuple[tuple[tuple[int, ...], Any], ...]
+    policy: Policy
+
+    @classmethod
+    def of(cls, problem: Problem, policy: Policy) -> "Outline":
+        leaves, structure = jax.tree.flatten(problem)
+        options = {name: getattr(policy, name) for name in Policy.__dataclass_fields__}
+        shapes = tuple((jnp.shape(a), jnp.result_type(a)) for a in leaves)
+        return cls(structure, shapes, Policy(**options))
+
+    def survey(self) -> Survey:
+        return _survey(self)
+
+    def newton(self) -> NewtonPlan | None:
+        """The cheaper factor; None if neither fits in `factor_memory`."""
+        return _newton(self)
+
+    @property
+    def limit(self) -> float:
+        """The most numbers that a factor may store."""
+        memory = {"auto": self.policy.factor_memory, "cholesky": device.memory() / 4, "cg": 0}
+        return memory[self.policy.linear_solver] / 8
+
+    def inspect(self, look: Any) -> Any:
+        """`look(standard form)`, traced so that numbers are abstract and index tables are not."""
+        found = []
+
+        def trace(leaves: list[Any]) -> None:
+            laid = plan(self.structure.unflatten(leaves), self.policy)
+            found.append(look(standardize(laid.problem, laid.shapes, laid.links, laid.dtype)))
+
+        jax.eval_shape(trace, [jax.ShapeDtypeStruct(*leaf) for leaf in self.leaves])
+        return found[0]
+
+
+@functools.lru_cache(maxsize=64)
+def _survey(outline: Outline) -> Survey:
+    def look(std: Standard) -> Survey:
+        lifted = Lifted(std)
+        classes = [(p, cones) for p in lifted.parts for cones in frames.classes(p)]
+        rotation, stored = 0.0, 0.0
+        for part, cones in classes:
+            count, length = cones.index.shape
+            order = {frames.Frame: length, frames.MatrixFrame: (2 * length) ** 0.5}
+            k, many = order.get(type(frames.frame_of(cones)), 0), part.count * count
+            rotation += many * device.seconds(60 * k**3, length, 10 * (k > 0) * device.on_cpu())
+            stored += many * k * k
+        step = 3 * costs.products(std) + rotation / 3
+        seconds, numbers = dense.cost(lifted)
+        blocks = NewtonPlan(None, (seconds + rotation) / step, seconds + rotation)
+        fits = numbers + stored <= outline.limit
+        searched = outline.limit and _may_be_sparse(std)
+        entries = sparse.entry_count(lifted) if searched else float("inf")
+        terms = [cones.member for _, cones in classes] + [part.theta for part in lifted.parts]
+        barrier = not any(isinstance(term, Projection | Prox) for term in terms)
+        return Survey(blocks if fits else None, entries, step, rotation, barrier)
+
+    with as_compilation():
+        return outline.inspect(look)
+
+
+def _may_be_sparse(std: Standard) -> bool:
+    """Whether the sparse factor could beat the dense one.
+
+    Not if all matrices are dense. Nor if many blocks have all their variables in the linking rows,
+    as flows and tables do: those rows then fill in, in any order.
+    """
+    matrices = [M for part in std.own for M in (part.Q, part.A, part.D) if M is not None]
+    filled = any(isinstance(p.A, Scale) and p.D is not None and p.count >= 8 for p in std.own)
+    return not filled and not all(isinstance(M, Dense) for M in matrices)
+
+
+@functools.lru_cache(maxsize=8)
+def _newton(outline: Outline) -> NewtonPlan | None:
+    survey = outline.survey()
+    if survey.cheap or survey.entries > _MAX_ENTRIES:
+        return survey.dense
+    found = outline.inspect(lambda std: sparse.analyse(Lifted(std), outline.limit))
+    if found is None:
+        return survey.dense
+    seconds = found[1] + survey.cones
+    if survey.dense is not None and survey.dense.seconds <= seconds:
+        return survey.dense
+    return NewtonPlan(found[0], seconds / survey.step, seconds)
+
+
+def forget() -> None:
+    """Drop the analyses that are kept."""
+    _survey.cache_clear()
+    _newton.cache_clear()

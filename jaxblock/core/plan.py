@@ -1,0 +1,102 @@
+"""Analysis on the host: index tables, and the kind of factor that each linear system gets."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxblock._checks import Shape, problem_shapes
+from jaxblock._tree import pytree, replace, static
+from jaxblock.core.standard_form import Standard, standardize
+from jaxblock.linalg.consensus import Copies
+from jaxblock.linalg.factor.choose import GramPlan, Policy, plan_gram
+from jaxblock.linalg.lowering import LaidOut, Structure, lay_out, leading_columns
+from jaxblock.linalg.matrices import Diagonal, extent
+from jaxblock.problem import Problem
+from jaxblock.prox.sets import Box
+
+# An eigendecomposition costs about as much as this many Cholesky factors of the same size.
+_SPECTRAL_COST = 16
+# Beyond this size, conjugate gradients on a sparse Q beat products with its dense eigenvectors.
+_SPARSE_SPECTRAL = 600
+
+
+@pytree
+class Plan:
+    """A problem with its index tables, and the kind of factor that each linear system gets."""
+
+    problem: Problem
+    link: GramPlan
+    blocks: tuple[GramPlan | None, ...]
+    copied: tuple[LaidOut | None, ...]  # the columns of each D that a consensus ties
+    spectral: tuple[bool, ...] = static()  # whether each group's Q is diagonalised
+    ranges: tuple[bool, ...] = static()
+    shapes: tuple[Shape, ...] = static()
+    links: int = static()
+    dtype: np.dtype = static()
+
+    def standard(self, smoothing: Array | None = None) -> Standard:
+        # Under an outer jit the tables are constants, which XLA would fold, slowly.
+        problem = jax.lax.optimization_barrier(self.problem)
+        smoothing = None if smoothing is None else jnp.asarray(smoothing, self.dtype)
+        return standardize(problem, self.shapes, self.links, self.dtype, smoothing)
+
+    @property
+    def signature(self) -> tuple[Any, ...]:
+        """What factors must have in common with a problem to be used for it."""
+        return self.shapes, self.links, str(self.dtype), self.link.kind, self.spectral, self.ranges
+
+
+def plan(problem: Problem, policy: Policy) -> Plan:
+    """Check the shapes and analyse the sparsity patterns."""
+    if not isinstance(problem, Problem):
+        hint = "; pass its .problem" if hasattr(problem, "problem") else "; wrap groups in Problem"
+        raise TypeError(f"expected a Problem, not {type(problem).__name__}{hint}")
+    shapes, links = problem_shapes(problem)
+    groups, linking, blocks, spectral = [], [], [], []
+    slack = [Structure("diagonal")]
+    for group, shape in zip(problem.blocks, shapes, strict=True):
+        laid_out, block, single = {}, None, shape.count == 1
+        if group.Q is not None:
+            laid_out["Q"] = lay_out(group.Q, single=single)[0]
+        if group.A is not None and links:
+            laid_out["A"], structure = lay_out(group.A, linking=True, single=single)
+            linking.append(structure)
+        if group.D is not None and shape.rows:
+            laid_out["D"], structure = lay_out(group.D, single=single)
+            stacked = extent(group.D, "D").count is not None
+            terms = [structure, *slack * isinstance(group.b, Box)]
+            block = plan_gram(terms, shape.rows, shape.count, stacked, policy)
+        copies = 0 if group.Q is None else extent(group.Q, "Q").count or 1
+        spectral.append(_diagonalised(laid_out.get("Q"), shape.size, copies, policy))
+        groups.append(replace(group, **{"A": None, "D": None, **laid_out}))
+        blocks.append(block)
+    link = plan_gram(linking + slack * isinstance(problem.b0, Box), links, 1, False, policy)
+    floats = [
+        a for a in jax.tree.leaves(problem) if jnp.issubdtype(jnp.result_type(a), jnp.inexact)
+    ]
+    dtype = jnp.promote_types(jnp.result_type(float, *floats), jnp.float32)
+    laid = replace(problem, blocks=tuple(groups))
+    ranges = tuple(isinstance(b, Box) for b in (problem.b0, *(g.b for g in groups)))
+    copied = tuple(
+        leading_columns(g.D, g.A.size) if isinstance(g.A, Copies) and shape.rows else None
+        for g, shape in zip(problem.blocks, shapes, strict=True)
+    )
+    return Plan(laid, link, tuple(blocks), copied, tuple(spectral), ranges, shapes, links, dtype)
+
+
+def _diagonalised(Q: Any, size: int, copies: int, policy: Policy) -> bool:
+    form = getattr(Q, "form", "dense" if getattr(Q, "ndim", 0) >= 2 else "diagonal")
+    free = policy.linear_solver == "auto"
+    if form == "diagonal" or (form == "gathered" and free and size > _SPARSE_SPECTRAL):
+        return False
+    return policy.factorises(size**2 * (copies + _SPECTRAL_COST * free))
+
+
+def factored_data(problem: Problem) -> list[Any]:
+    """The parts of a problem that its factors belong to."""
+    Qs = [g.Q for g in problem.blocks if not isinstance(g.Q, Diagonal)]
+    general = [Q for Q in Qs if getattr(Q, "ndim", 2)]
+    return [general, [(g.A, g.D) for g in problem.blocks]]

@@ -1,0 +1,51 @@
+"""The options of a derivative's linear solve, and what it reports."""
+
+import enum
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from jax import Array
+
+_ON_FAILURE = ("nan", "estimate", "zero")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Derivative:
+    """Options for the linear solve behind a derivative. They are static, as a method's are.
+
+    Args:
+        tol: its relative residual. By default near rounding with a direct solve, and 1e-8 (1e-5 in
+            float32) with an iterative one.
+        max_iter: the limit on its steps; 200 with a direct solve, and 20,000 with an iterative one.
+        on_failure: what a `FAILED` derivative is: "nan", the "estimate" reached, or "zero".
+    """
+
+    tol: float | None = None
+    max_iter: int | None = None
+    on_failure: str = "nan"
+
+    def __post_init__(self) -> None:
+        if self.on_failure not in _ON_FAILURE:
+            raise ValueError(f"on_failure must be one of {_ON_FAILURE}, not {self.on_failure!r}")
+        if self.tol is not None and not 0 < self.tol < 1:
+            raise ValueError(f"tol must lie between 0 and 1, not {self.tol}")
+        if self.max_iter is not None and not self.max_iter >= 1:
+            raise ValueError(f"max_iter must be at least 1, not {self.max_iter}")
+
+
+class DerivativeStatus(enum.IntEnum):
+    """How far a gradient can be trusted."""
+
+    EXACT = 0  # taken on the solution's exact face, with a small true residual
+    NOT_UNIQUE = 1  # the loss depends on what the problem leaves open; a least-squares answer
+    APPROXIMATE = 2  # the face was guessed from an unpolished point, or the residual is not small
+    FAILED = 3  # the linear solve did not converge
+    NO_SOLUTION = 4  # the forward solve found none, and the gradient is 0
+
+
+class DerivativeReport(NamedTuple):
+    """A `DerivativeStatus`, and the true relative residual and the steps of the linear solve."""
+
+    status: Array
+    residual: Array
+    iterations: Array

@@ -1,0 +1,39 @@
+"""Conjugate gradients, on every column at once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxblock._tree import any_lane
+
+_MAX_CG_STEPS = 1000
+
+
+def conjugate_gradients(
+    product: Callable[[Array], Array], rhs: Array, diagonal: Array, accuracy: Array | float
+) -> Array:
+    """Solve one positive definite system per column, preconditioned by its diagonal."""
+
+    def inner(a: Array, b: Array) -> Array:
+        return (a * b).sum(axis=0, keepdims=True)
+
+    def body(carry: Any) -> Any:
+        k, x, r, p, rz = carry
+        active = rz > target
+        image = product(p)
+        length = jnp.where(active, rz / inner(p, image), 0)
+        r = r - length * image
+        z = r / diagonal
+        new = inner(r, z)
+        return k + 1, x + length * p, r, z + jnp.where(active, new / rz, 0) * p, new
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        return any_lane((carry[-1] > target).any()) & (carry[0] < _MAX_CG_STEPS)
+
+    z = rhs / diagonal
+    rz = inner(rhs, z)
+    target = jnp.maximum(accuracy, 10 * jnp.finfo(rhs.dtype).eps) ** 2 * rz
+    return jax.lax.while_loop(unfinished, body, (jnp.int32(0), jnp.zeros_like(z), rhs, z, rz))[1]

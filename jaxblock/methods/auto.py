@@ -1,0 +1,123 @@
+"""The default method: up to four rounds, each for the lanes that are still open.
+
+    0. sGS-ADMM, to a point good enough to polish, until it has cost about as much as round 2 would
+    1. the same to `tol`, if the polish fell short
+    2. the interior-point method
+    3. sGS-ADMM again, from where it was, if that failed too
+
+Each ends in the polish, if that is cheap or `tol` is not yet met.
+"""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxblock._stages import anywhere, fetch, loop, namespace
+from jaxblock._tree import replace
+from jaxblock.core import costs
+from jaxblock.core.newton.planning import NewtonPlan, Outline
+from jaxblock.core.workspace import RUNNING, Work
+from jaxblock.methods import driver
+from jaxblock.methods.driver import NEVER, Limits, Run
+from jaxblock.methods.records import Monitor
+from jaxblock.methods.result import Result, updated
+from jaxblock.methods.second_order import phases
+from jaxblock.methods.sgs.method import SGSADMM
+from jaxblock.solution import Status
+
+# sGS-ADMM gets as long as this many factorisations of the Newton system would take.
+_FACTORISATIONS = 15
+# It gets at least this many steps; more if a pattern with `_LARGE` entries must be analysed.
+_FIRST, _FIRST_IF_LARGE, _LARGE = 200, 2000, 50_000
+# A factorisation that costs more steps than this is not affordable.
+_AFFORDABLE = 1500
+_SOLVED = Status.SOLVED.value
+
+_Carry = tuple[int, Run, Result]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto(SGSADMM):
+    """sGS-ADMM; the interior-point method if that is slow and this affordable; then the polish.
+
+    Under `vmap` each lane takes its own course, and `Solution.phases` tells it. The options are
+    those of `SGSADMM`.
+    """
+
+
+class Rounds:
+    """One solve by the default method. `first` is its sGS-ADMM."""
+
+    def __init__(
+        self, first: SGSADMM, outline: Outline, work: Work, limits: Limits, monitor: Monitor
+    ) -> None:
+        self.first, self.outline, self.work, self.monitor = first, outline, work, monitor
+        self.survey, self.limits, self.xp = outline.survey(), fetch(limits), namespace(work)
+        small = self.survey.cheap or self.survey.entries < _LARGE
+        self.least = -(-(_FIRST if small else _FIRST_IF_LARGE) // first.check_every)
+
+    def run(self, run: Run, result: Result) -> tuple[Run, Result]:
+        self.valid = fetch(result.status) == RUNNING
+
+        def going(carry: _Carry) -> Array:
+            return anywhere(self._open(carry[2])) & (carry[0] < 4) & (self.monitor.stopped is None)
+
+        _, run, result = loop(going, self._round, (0, run, result))
+        # Without a proof, a lane ends as its sGS-ADMM did, or for want of steps.
+        own = fetch(run.progress.status)
+        own = self.xp.where((own == RUNNING) | (own == _SOLVED), Status.ITERATION_LIMIT.value, own)
+        status = self.xp.where(result.proven, fetch(result.status), own)
+        return run, result._replace(status=status.astype(np.int32))
+
+    def _open(self, result: Result) -> Array:
+        done = result.proven | (result.error <= self.limits.tol)
+        return self.valid & ~done & (result.iterations < self.limits.max_iter)
+
+    def _plan(self) -> NewtonPlan | None:
+        """It may analyse a pattern. Outside a trace, a solve that ends early never asks for it."""
+        plan = self.outline.newton()
+        return plan if plan is not None and plan.steps <= _AFFORDABLE else None
+
+    def _round(self, carry: _Carry) -> _Carry:
+        (k, run, result), monitor = carry, self.monitor
+        lanes = self._open(result)
+        if not monitor.eager or k != 2:
+            run, result = self._first_order(k, run, result, lanes)
+        reached = lanes & (fetch(result.status) == _SOLVED) & (k != 2)
+        wanted = reached & (self.survey.cheap | (result.error > self.limits.tol))
+        idle = monitor.eager and (monitor.stopped is not None or not (wanted or k == 2))
+        if idle or (plan := self._plan()) is None:
+            return k + 1, run, result
+        if self.survey.barrier:
+            lanes = lanes & (k == 2)
+            result = phases.interior(self.work, plan, result, self.limits, lanes, monitor)
+            wanted = wanted | (lanes & phases.near(result))
+        wanted = wanted & (monitor.stopped is None)
+        return k + 1, run, phases.polished(self.work, plan, result, wanted)
+
+    def _first_order(self, k: int, run: Run, result: Result, lanes: Array) -> tuple[Run, Result]:
+        xp, monitor, (tol, max_iter) = self.xp, self.monitor, self.limits
+        own = fetch(run.progress.status)
+        status = xp.where(
+            (own == RUNNING) | (own == _SOLVED), xp.where(lanes, RUNNING, _SOLVED), own
+        )
+        progress = run.progress._replace(
+            status=status.astype(np.int32), iterations=result.iterations, history=result.history
+        )
+        run, enough = run._replace(progress=progress), 1e-5 if tol.dtype == jnp.float64 else 1e-4
+        goal = Limits(xp.where(k == 0, xp.maximum(tol, enough), tol).astype(tol.dtype), max_iter)
+        if monitor.eager:
+            monitor.begin(int(progress.checks), costs.step(replace(self.work, factors=run.factors)))
+            run = driver.run(self.first, self.work, None, run, goal, self.least, monitor)
+        if not monitor.eager or (fetch(run.progress.status) == RUNNING and not monitor.stopped):
+            until = xp.where(k == 3, NEVER, xp.where(k == 2, 0, self._switch()))
+            run = driver.run(self.first, self.work, None, run, goal, until, monitor)
+        return run, updated(self.work, result, run, "first_order")
+
+    def _switch(self) -> int:
+        """The checks after which sGS-ADMM gives way."""
+        if not self.survey.barrier or (plan := self._plan()) is None:
+            return NEVER
+        return max(self.least, int(_FACTORISATIONS * plan.steps / self.first.check_every))

@@ -1,0 +1,1 @@
+"""Second-order methods: the interior-point method and the polish."""
