@@ -13,6 +13,9 @@ COMMANDS = {
     "table": "the 500 x 500 x 50 table: steps, time and memory",
     "scaling": "time per step and memory from 100 to 10,000 blocks",
     "statuses": "random problems of known status, badly scaled",
+    "gradients": "random problems whose derivative is known, ill conditioned and degenerate",
+    "ablation": "what each tuned rule of sGS-ADMM earns, on problems it was not tuned on",
+    "first_call": "the wait for a first answer, against qpax's and against importing JAX",
     "reference": "every row of the data folder's reference.csv",
 }
 

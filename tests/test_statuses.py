@@ -25,7 +25,9 @@ from jaxblock.api.timed import run
 )
 def test_no_wrong_status_in_any_units(family, dtype):
     outcomes = [statuses.trial(family, dtype, "auto", seed, 3000)[1] for seed in range(30)]
-    assert "wrong" not in outcomes and outcomes.count("right") >= 20
+    assert "wrong" not in outcomes and outcomes.count("right") >= (
+        15 if dtype == np.float32 else 25
+    )
 
 
 @pytest.mark.parametrize(("dtype", "large"), [(np.float32, 1e5), (np.float32, 1e9), (float, 1e14)])

@@ -9,7 +9,7 @@ from jaxblock.linalg.device import seconds
 from jaxblock.linalg.operators import Dense
 
 # A refit needs a move of at least this many steps to learn from.
-_LEAST_GAP = 100
+_LEAST_GAP = 40
 
 
 def _stored(tree: object) -> list[jax.Array]:
@@ -22,14 +22,17 @@ def products(std: Standard) -> float:
     """The seconds of one product with `Q`, `A` and `D`, and of a few passes over `x`."""
     total = 0.0
     for part in std.parts:
-        total += seconds(passed=3 * part.size * part.count, kernels=4)
+        total += seconds(passed=1.5 * part.size * part.count, kernels=4)
         for M in (part.Q, part.A, part.D):
             values = getattr(getattr(M, "whole", M), "values", None)
             if isinstance(M, Dense):
                 total += seconds(part.count * M.values.size / len(M.values))
                 total += seconds(passed=M.values.size, kernels=2)
             elif M is not None and values is not None:
-                total += seconds(passed=len(values) * (part.count if M.shared else values.shape[1]))
+                # A shared entry moves a whole contiguous row, which is several times cheaper.
+                total += seconds(
+                    passed=len(values) * (1 + part.count / 4 if M.shared else values.shape[1])
+                )
     return total
 
 

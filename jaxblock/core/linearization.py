@@ -182,7 +182,7 @@ class Conditions:
             small & context.exact, DerivativeStatus.EXACT, DerivativeStatus.APPROXIMATE
         )
         failed = ~(solved.residual <= max(levels.failed, 10 * tol)) & ~solved.inconsistent
-        status = jnp.where(solved.inconsistent & ~small, DerivativeStatus.NOT_UNIQUE, status)
+        status = jnp.where(solved.inconsistent, DerivativeStatus.NOT_UNIQUE, status)
         status = jnp.where(failed, DerivativeStatus.FAILED, status)
         status = jnp.where(context.usable, status, DerivativeStatus.NO_SOLUTION).astype(jnp.int32)
         x = solved.x

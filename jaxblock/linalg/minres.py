@@ -127,10 +127,10 @@ def minres(
     null = precondition(residual)
     square = _dot(null, residual)
     # The only null vector that x can have picked up is the unsolvable residual.
-    inconsistent = last.inconsistent > 0
-    excess = jnp.where(inconsistent & (square > 0), _dot(x, residual) / square, 0)
-    x = jax.tree.map(lambda x, null: jnp.where(size == 0, 0, size * (x - excess * null)), x, null)
     relative = jnp.where((size == 0) | (first == 0), 0, jnp.sqrt(jnp.abs(square)) / first)
+    inconsistent = (last.inconsistent > 0) & (relative > rank_tolerance)
+    excess = jnp.where(inconsistent, _dot(x, residual) / square, 0)
+    x = jax.tree.map(lambda x, null: jnp.where(size == 0, 0, size * (x - excess * null)), x, null)
     return Solved(x, relative, inconsistent, last.steps.astype(jnp.int32))
 
 

@@ -31,8 +31,8 @@ from jaxblock.solution import Status
 _FACTORISATIONS = 15
 # It gets at least this many steps; more if a pattern with `_LARGE` entries must be analysed.
 _FIRST, _FIRST_IF_LARGE, _LARGE = 200, 2000, 50_000
-# A factorisation that costs more steps than this is not affordable.
-_AFFORDABLE = 1500
+# The most steps that a factorisation may cost; fewer on the `filled` shapes that suit sGS-ADMM.
+_AFFORDABLE, _AFFORDABLE_IF_FILLED = 3000, 500
 _SOLVED = Status.SOLVED.value
 
 _Carry = tuple[int, Run, Result]
@@ -78,7 +78,8 @@ class Rounds:
     def _plan(self) -> NewtonPlan | None:
         """It may analyse a pattern. Outside a trace, a solve that ends early never asks for it."""
         plan = self.outline.newton()
-        return plan if plan is not None and plan.steps <= _AFFORDABLE else None
+        most = _AFFORDABLE_IF_FILLED if self.survey.filled else _AFFORDABLE
+        return plan if plan is not None and plan.steps <= most else None
 
     def _round(self, carry: _Carry) -> _Carry:
         (k, run, result), monitor = carry, self.monitor
@@ -86,6 +87,7 @@ class Rounds:
         if not monitor.eager or k != 2:
             run, result = self._first_order(k, run, result, lanes)
         reached = lanes & (fetch(result.status) == _SOLVED) & (k != 2)
+        reached = reached & (result.iterations < self.limits.max_iter)
         wanted = reached & (self.survey.cheap | (result.error > self.limits.tol))
         idle = monitor.eager and (monitor.stopped is not None or not (wanted or k == 2))
         if idle or (plan := self._plan()) is None:

@@ -61,6 +61,10 @@ class Method(Policy):
         """A candidate before any step, with the same multipliers as those of `advance`."""
         raise NotImplementedError
 
+    def observe(self, state: State, lag: Array) -> State:
+        """The state, told `log(dual / primal)` of the residuals if one nearly passes; else 0."""
+        return state
+
     def step_sizes(self, state: State) -> StepSizes | None:
         """The step sizes that suit the problem, for warm starts and derivatives, if known."""
         return None

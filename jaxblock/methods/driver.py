@@ -49,6 +49,7 @@ class _Pace(NamedTuple):
     improved: Array
     halved: Array
     level: Array
+    lag: Array  # log(dual / primal) of the last test's residuals if one nearly passed, else 0
 
 
 class Progress(NamedTuple):
@@ -95,7 +96,7 @@ def start(
     state = method.init(work, extra, point, steps)
     first = method.first_point(work, extra, state)._replace(x=point.x, y=point.y)
     best = Best(first, jnp.array([np.inf] * 6 + [np.nan], dtype), method.step_sizes(state))
-    mark, pace = Ray(point.x, point.y), jnp.array([0, 0, 0, np.inf], dtype)
+    mark, pace = Ray(point.x, point.y), jnp.array([0, 0, 0, np.inf, 0], dtype)
     progress = Progress(state, best, mark, status, iterations, zero, pace, history)
     return progress, Search(mark, zero, zero)
 
@@ -179,7 +180,7 @@ def _iterate(
             lambda: _test(method, work, limits, new._replace(state=state), due, point, verbose),
             lambda: (old.best, old.status, old.pace, old.history),
         )
-        latest = Ray(point.x, point.y)
+        state, latest = method.observe(state, _Pace(*pace).lag), Ray(point.x, point.y)
         return Progress(state, best, latest, status, iterations, new.checks, pace, history)
 
     progress = jax.lax.while_loop(going, check, progress)
@@ -208,11 +209,14 @@ def _test(
     # A test costs several steps, so a long solve that is far from its goal skips some.
     skip = jnp.nan_to_num(0.0025 * old.iterations * jnp.log10(error / limits.tol))
     halved = error <= pace.level / 2
+    primal, dual = residuals.primal, new.scores[1:5].max()
+    closing = jnp.minimum(primal, dual) <= 3 * limits.tol
     later = _Pace(
         checks + jnp.floor(jnp.clip(skip, 1, _MAX_SKIP)),
         jnp.where(better, checks, pace.improved),
         jnp.where(halved, checks, pace.halved),
         jnp.where(halved, error, pace.level),
+        jnp.where(closing & (jnp.maximum(primal, dual) > limits.tol), jnp.log(dual / primal), 0),
     )
     if verbose:
         records.show(old.checks, due & (status != RUNNING), old.iterations, objective, residuals)

@@ -41,6 +41,7 @@ class Survey(NamedTuple):
     step: float  # the seconds of a step of sGS-ADMM
     cones: float  # the seconds to find the frames
     barrier: bool  # whether every set and function has one
+    filled: bool  # see `_filled`
 
     @property
     def cheap(self) -> bool:
@@ -107,25 +108,25 @@ def _survey(outline: Outline) -> Survey:
         seconds, numbers = dense.cost(lifted)
         blocks = NewtonPlan(None, (seconds + rotation) / step, seconds + rotation)
         fits = numbers + stored <= outline.limit
-        searched = outline.limit and _may_be_sparse(std)
+        matrices = [M for part in std.own for M in (part.Q, part.A, part.D) if M is not None]
+        searched = outline.limit and not (
+            _filled(std) or all(isinstance(M, Dense) for M in matrices)
+        )
         entries = sparse.entry_count(lifted) if searched else float("inf")
         terms = [cones.member for _, cones in classes] + [part.theta for part in lifted.parts]
         barrier = not any(isinstance(term, Projection | Prox) for term in terms)
-        return Survey(blocks if fits else None, entries, step, rotation, barrier)
+        return Survey(blocks if fits else None, entries, step, rotation, barrier, _filled(std))
 
     with as_compilation():
         return outline.inspect(look)
 
 
-def _may_be_sparse(std: Standard) -> bool:
-    """Whether the sparse factor could beat the dense one.
+def _filled(std: Standard) -> bool:
+    """Whether many blocks have all their variables in the linking rows, as flows and tables do.
 
-    Not if all matrices are dense. Nor if many blocks have all their variables in the linking rows,
-    as flows and tables do: those rows then fill in, in any order.
+    Those rows then fill in, in any order of elimination.
     """
-    matrices = [M for part in std.own for M in (part.Q, part.A, part.D) if M is not None]
-    filled = any(isinstance(p.A, Scale) and p.D is not None and p.count >= 8 for p in std.own)
-    return not filled and not all(isinstance(M, Dense) for M in matrices)
+    return any(isinstance(p.A, Scale) and p.D is not None and p.count >= 8 for p in std.own)
 
 
 @functools.lru_cache(maxsize=8)

@@ -45,6 +45,7 @@ class State(NamedTuple):
     guess: Optionals  # the last prox of each part that needs Newton steps
     metric: Metric
     weight: Array  # of the anchor, as a share of Halpern's
+    lag: Array  # see `Method.observe`
     epoch: Array  # steps since the last restart
     refits: _Refits | None
     origin: precision.Origin | None  # in float32, where the iterates count `y` from
@@ -78,6 +79,7 @@ class SGSADMM(Method):
             guess=_guess(std, at.x),
             metric=metric(work, sizes),
             weight=jnp.asarray(0.02, std.dtype),
+            lag=jnp.zeros((), std.dtype),
             epoch=jnp.int32(0),
             refits=_Refits(at, jnp.int32(gap)) if gap else None,
             origin=None if std.dtype == jnp.float64 else precision.origin(std, std.zero_rows()),
@@ -106,6 +108,9 @@ class SGSADMM(Method):
 
     def first_point(self, work: Work, extra: None, state: State) -> Point:
         return candidate(work.std, state.at, tuple(map(jnp.zeros_like, state.at.x)))
+
+    def observe(self, state: State, lag: Array) -> State:
+        return state._replace(lag=lag)
 
     def step_sizes(self, state: State) -> StepSizes:
         return state.metric.steps
@@ -184,12 +189,12 @@ def _restarted(work: Work, sweep: Sweep, state: State, new: Iterate, done: Array
     """At the end of an epoch, anchor at `new` and tune the step sizes. Lanes do so together."""
     rules = step_sizes.RULES
     over = (rules.early_epochs * (state.epoch + 1) > done) & (
-        rules.late_epochs * (state.epoch + 1) > done - 1000
+        rules.late_epochs * (state.epoch + 1) > done - rules.long
     )
 
     def tune() -> tuple[Metric, Array]:
-        move = subtract(new, state.anchor)
-        sizes, weight = step_sizes.rebalanced(work, sweep, state.metric.steps, move)
+        move, lag = subtract(new, state.anchor), jnp.where(done >= rules.long, state.lag, 0)
+        sizes, weight = step_sizes.rebalanced(work, sweep, state.metric.steps, move, lag)
         return metric(work, sizes), weight
 
     tuned, weight = jax.lax.cond(over, tune, lambda: (state.metric, state.weight))

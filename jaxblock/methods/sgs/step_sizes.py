@@ -27,9 +27,12 @@ from jaxblock.solution import StepSizes
 class Rules(NamedTuple):
     """The method's tuned constants. `python -m bench ablation` measures what each one earns."""
 
-    # An epoch lasts `steps / early_epochs`, or `(steps - 1000) / late_epochs` if that is longer.
+    # An epoch lasts `steps / early_epochs`, or `(steps - long) / late_epochs` if that is longer.
     early_epochs: float = 12
     late_epochs: float = 5
+    long: float = 1000
+    # After `long` steps, a lagging primal residual lowers log sigma by up to this much instead.
+    balancing: float = 1.5
     # The share of the way to balance, in logarithms, that an update goes.
     sigma_gain: float = 0.65
     block_gain: float = 0.3
@@ -37,7 +40,7 @@ class Rules(NamedTuple):
     # The share of its logarithm that a block's or a variable's multiplier keeps at an update.
     decay: float = 0.85
     # Added to each squared move, as a share of the average: what hardly moved says little.
-    floor: float = 0.05
+    floor: float = 0.1
     # The anchor's weight is `anchor / (1 + damping cos(dx, dp))` times Halpern's.
     anchor: float = 0.7
     damping: float = 60
@@ -74,7 +77,9 @@ def _imbalance(move: list[Array], sums: list[Array], whole: list[Array]) -> Arra
     return _log_ratio(move[0] / whole[0] + floor, move[1] / whole[1] + floor)
 
 
-def rebalanced(work: Work, sweep: Sweep, old: StepSizes, move: Iterate) -> tuple[StepSizes, Array]:
+def rebalanced(
+    work: Work, sweep: Sweep, old: StepSizes, move: Iterate, lag: Array
+) -> tuple[StepSizes, Array]:
     """Step sizes nearer to balancing an epoch's move, and the next epoch's anchor weight."""
     moves = [_squares(sweep, move, k) for k in range(len(move.x))]
     if old.relative:
@@ -90,7 +95,10 @@ def rebalanced(work: Work, sweep: Sweep, old: StepSizes, move: Iterate) -> tuple
         jnp.exp(RULES.decay * jnp.log(r) + RULES.block_gain * _imbalance(squares, own, whole))
         for r, squares, own in zip(old.relative, moves, sums, strict=False)
     )
-    sigma = old.sigma * jnp.exp(RULES.sigma_gain * _log_ratio(primal, dual))
+    # In a long tail, equal moves can leave the primal residual far above a dual one that passes.
+    change = jnp.clip(lag / 2, -RULES.balancing, 0)
+    change = jnp.where(change < 0, change, _log_ratio(primal, dual))
+    sigma = old.sigma * jnp.exp(RULES.sigma_gain * change)
     # With linear costs the iterates circle the solution, the moves are orthogonal, and only the
     # anchor draws them in. Curvature damps that motion by itself; the anchor then only slows it.
     cosine = jnp.clip(jnp.nan_to_num(inner / jnp.sqrt(primal) / jnp.sqrt(dual)), 0, 1)
