@@ -14,6 +14,7 @@ COMMANDS = {
     "scaling": "time per step and memory from 100 to 10,000 blocks",
     "statuses": "random problems of known status, badly scaled",
     "gradients": "random problems whose derivative is known, ill conditioned and degenerate",
+    "layer_gradients": "the cost and the worst error of gradients on batches of small problems",
     "ablation": "what each tuned rule of sGS-ADMM earns, on problems it was not tuned on",
     "first_call": "the wait for a first answer, against qpax's and against importing JAX",
     "reference": "every row of the data folder's reference.csv",
@@ -23,7 +24,7 @@ COMMANDS = {
 def main(argv: list[str]) -> int | None:
     parser = argparse.ArgumentParser(
         prog="python -m bench",
-        epilog="\n".join(f"  {name:10} {text}" for name, text in COMMANDS.items()),
+        epilog="\n".join(f"  {name:16} {text}" for name, text in COMMANDS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("command", choices=COMMANDS, help="each has its own --help")

@@ -25,22 +25,23 @@ class Subject:
 
     def solve(self, **options: Any) -> tuple[Any, dict[str, float]]:
         from jaxblock.api.timed import run
+        from jaxblock.core.newton import planning
 
         # A sparsity pattern caches its analysis, so each solve gets an untouched copy.
+        planning.forget()
         return run(copy.deepcopy(self._pristine), **options)
 
     def measure(
-        self, limit: float, method: str = "sgs-admm", tolerances: Sequence[float] = check.TOLERANCES
+        self, limit: float, method: str = "auto", tolerances: Sequence[float] = check.TOLERANCES
     ) -> tuple[Result, Any]:
         """The checked result, and its solution."""
         from jaxblock import Status
 
-        if method not in self._compiling:
-            self._compiling[method] = self.solve(method=method, max_iter=1)[1]["compile"]
         for tol in tolerances:
 
             def once(tol: float = tol) -> tuple[Any, float]:
                 solution, seconds = self.solve(method=method, tol=tol, time_limit=limit)
+                self._compiling[method] = self._compiling.get(method, 0) + seconds["compile"]
                 return solution, seconds["solve"]
 
             solution, seconds = best_of(once)

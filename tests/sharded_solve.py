@@ -59,7 +59,8 @@ report = {
     "slope": float(gradient.blocks[0].Q),
     "rows": own.data.shape[0],
     "gradient_rows": gradient.blocks[1].c.addressable_shards[0].data.shape[0],
-    "collective": largest_collective(compiled.as_text()),
+    "collective": largest_collective(jax.jit(loss).lower(problem).compile().as_text()),
+    "gradient_collective": largest_collective(compiled.as_text()),
 }
 if not sys.argv[1:]:
     lanes = NamedSharding(Mesh(np.array(jax.devices()), ("lanes",)), PartitionSpec("lanes"))

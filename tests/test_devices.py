@@ -42,6 +42,8 @@ def test_blocks_and_batches_across_devices_and_processes():
         assert report["rows"] == report["gradient_rows"] == 64 // 4
         # A vector of the 24 linking rows from each device, and never the 64 blocks' own.
         assert report["collective"] <= 4 * 24
+        # The derivative's Newton system adds their Schur complement.
+        assert report["gradient_collective"] <= 24 * 24
     assert local["lanes"] == 1 and local["halves"] == 2
     assert_allclose(local["first_lane"], local["objective"], rtol=1e-8)
 

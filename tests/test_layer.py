@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from bench.families import FAMILIES
 from cvxpy_models import CONES, MODELS, answers, clarabel, translated
 
 import jaxblock as jb
+from bench.families import FAMILIES
 from jaxblock.cvxpy import Layer
 
 

@@ -32,7 +32,8 @@ class Simplex(BlockSet):
         import optax  # slow to import, and needed nowhere else
 
         # A common shift changes nothing, and keeps the total of 1 from being rounded away.
-        return optax.projections.projection_simplex(u - jax.lax.stop_gradient(u.max()))
+        shifted = u - jax.lax.stop_gradient(u.max())
+        return optax.projections.projection_simplex(shifted).astype(u.dtype)
 
 
 @pytree

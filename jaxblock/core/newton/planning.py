@@ -145,5 +145,4 @@ def _newton(outline: Outline) -> NewtonPlan | None:
 
 def forget() -> None:
     """Drop the analyses that are kept."""
-    _survey.cache_clear()
     _newton.cache_clear()

@@ -1,0 +1,124 @@
+"""Gradients on degenerate and ill-conditioned problems, and what they report of themselves."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from small_problems import pair
+
+import jaxblock as jb
+from bench import gradients, layer_gradients
+from bench.families import FAMILIES
+from jaxblock import DerivativeStatus
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [
+        ("box", np.float32),
+        ("general Q", np.float64),
+        *(pytest.param(name, np.float64, marks=pytest.mark.slow) for name in gradients.CASES[2:]),
+    ],
+)
+def test_no_gradient_is_silently_wrong(name, dtype):
+    outcomes = [gradients.trial(name, dtype, seed) for seed in range(40)]
+    assert "wrong" not in outcomes and outcomes.count("right") >= 30
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FAMILIES)
+def test_every_lane_of_a_family(name):
+    family = FAMILIES[name](8)
+    _, found = jax.jit(layer_gradients.value_and_gradient(family))(family.c)
+    assert layer_gradients.errors(found, layer_gradients.exact_gradients(family)).max() < 1e-6
+
+
+@pytest.mark.parametrize("weight", [100.0, 1e9])
+@pytest.mark.parametrize("start", [-0.01, 0.0, 0.01])
+def test_a_saturated_input_under_a_soft_limit(start, weight):
+    """The next state is `start + 1`, on both sides of the point where the limit begins to bind."""
+
+    def next_state(start):
+        blocks = jb.Blocks(
+            c=jnp.array([-30 * weight, 0, 0]),
+            Q=jb.Diagonal(jnp.array([1, 0, weight])),
+            D=[[1, -1, 0], [1, 0, -1]],
+            b=jb.Box(jnp.array([start, -jnp.inf]), jnp.array([start, 1])),
+            domain=jb.Box([-jnp.inf, -1, 0], [jnp.inf, 1, jnp.inf]),
+        )
+        return jb.solve(jb.Problem(blocks)).x[0][0, 0]
+
+    assert_allclose(jax.grad(next_state)(start), 1, rtol=1e-5)
+
+
+def test_a_softmax_with_a_tiny_probability():
+    def softmax(v):
+        blocks = jb.Blocks(c=-v, theta=jb.Entropy(), domain=jb.Simplex())
+        return jb.solve(jb.Problem(blocks)).x[0][0]
+
+    v = jnp.array([1.0, 0.0, -20.0])
+    assert_allclose(jax.jacrev(softmax)(v), jax.jacrev(jax.nn.softmax)(v), rtol=1e-6)
+
+
+@pytest.mark.parametrize("linked", [True, False])
+def test_reverse_over_reverse(linked):
+    def square(t):
+        problem = pair(t) if linked else pair(None, A=None, b=t[None])
+        return jb.solve(problem, method="sgs-admm").x[0][0, 0] ** 2
+
+    assert_allclose(jax.grad(jax.grad(square))(jnp.asarray(0.6)), 0.5, rtol=1e-6)
+
+
+def split(beta):
+    """Only the sum of the first two entries is unique."""
+    Q, c = jb.Diagonal(jnp.array([0.0, 0, 1])), jnp.array([0.2, 0.2, 0])
+    return jb.Problem(jb.Blocks(c=c, Q=Q, A=np.ones((1, 3)), domain=jb.Box(0, 1)), b0=beta)
+
+
+def test_each_lane_reports_on_its_gradient():
+    def lane(beta, weights):
+        solution = jb.solve(split(beta), method="sgs-admm")
+        return jb.vjp(split(beta), solution, jb.Start(x=(weights,)), method="sgs-admm")
+
+    betas, weights = jnp.array([1.0, 1, 5]), jnp.array([[1.0, 1, 0], [1, 0, 0], [1, 1, 0]])
+    lanes = jax.jit(jax.vmap(lane))
+    gradient, report = lanes(betas, weights)
+    wanted = DerivativeStatus.EXACT, DerivativeStatus.NOT_UNIQUE, DerivativeStatus.NO_SOLUTION
+    assert_array_equal(report.status, wanted)
+    assert report.residual[0] < 1e-10 and "callback" not in lanes.lower(betas, weights).as_text()
+    assert_allclose(gradient.b0, [1, 0.5, 0], atol=1e-6)
+
+
+def test_vjp_takes_the_gradient_of_any_loss():
+    def loss(solution):
+        return solution.objective + solution.x[0][0, 0] ** 2 + solution.y0.sum()
+
+    solution = jb.solve(pair())
+    found, _ = jb.vjp(pair(), solution, jax.grad(loss, allow_int=True)(solution))
+    assert_allclose(found.b0, -0.4 + 0.3 + 1, atol=1e-9)
+
+
+def test_a_failed_derivative_is_nan_unless_asked_otherwise():
+    problem, method = jb.models.random_qp(4, 9, 3, kind=2), jb.SGSADMM(linear_solver="cg")
+    solution = jb.solve(problem, method=method, tol=1e-8)
+
+    def gradient(**options):
+        derivative, weights = jb.Derivative(**options), jb.Start(x=solution.x)
+        found, report = jb.vjp(problem, solution, weights, method=method, derivative=derivative)
+        return found.b0, report
+
+    (lost, report), (estimate, _) = (
+        gradient(max_iter=2),
+        gradient(max_iter=2, on_failure="estimate"),
+    )
+    assert report.status == DerivativeStatus.FAILED and report.iterations == 2
+    assert np.isnan(lost).all() and np.isfinite(estimate).all() and estimate.any()
+    assert not gradient(max_iter=2, on_failure="zero")[0].any()
+
+    iterative, report = gradient()
+    assert report.status == DerivativeStatus.APPROXIMATE and report.residual < 1e-7
+    direct = jax.grad(lambda p: sum((x**2).sum() / 2 for x in jb.solve(p).x))(problem)
+    assert_allclose(iterative, direct.b0, rtol=1e-4)
+    with pytest.raises(ValueError, match="on_failure"):
+        jb.Derivative(on_failure="raise")
