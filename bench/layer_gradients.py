@@ -54,10 +54,12 @@ def exact_gradients(family: Family) -> np.ndarray:
         for _ in range(20):
             active = (z + G @ x - h > 0) | (np.arange(len(h)) < equal)
             K = sp.block_array([[Q, G[active].T], [G[active], None]]).tocsc()
-            factor = sp.linalg.splu(K - 1e-12 * sp.diags_array(1.0 * (np.arange(K.shape[0]) >= n)))
+            factor = sp.linalg.splu(K - 1e-9 * sp.diags_array(1.0 * (np.arange(K.shape[0]) >= n)))
             sides = np.c_[np.r_[-c, h[active]], np.r_[-_weights(family).ravel(), 0 * h[active]]]
-            both = factor.solve(sides)
-            both += factor.solve(sides - K @ both)
+            # Corrections keep the multipliers of dependent rows where Clarabel put them.
+            both = np.c_[np.r_[x, z[active]], np.zeros(len(sides))]
+            for _ in range(4):
+                both += factor.solve(sides - K @ both)
             x, z[:] = both[:n, 0], 0
             z[active] = both[n:, 0]
             if (G @ x - h).max() < 1e-11 and z[equal:].min() > -1e-11:

@@ -83,7 +83,8 @@ def draw(
     if truth == UNBOUNDED:
         A, D, root = (_without(M, ray) for M in (A, D, root))
     elif inside:
-        D[0, 1] = D[0, 0]
+        # The third row keeps the block small. Among large terms the clash would be within tol.
+        D[0, 1], D[0, 2] = D[0, 0], (ray + normal)[0]
     elif truth == INFEASIBLE and family != "kleinrock":
         A[:, 0] = -normal - np.einsum("imn,im->in", D, farkas)
 
@@ -113,7 +114,9 @@ def in_units(
     def scales(*shape: int) -> np.ndarray:
         return 10 ** rng.uniform(-digits, digits, shape)
 
-    unit = scales(BLOCKS, 1 if family == "cone" else SIZE) * np.ones(SIZE)
+    # A cone's entries share a unit; but half the semidefinite ones get a diagonal congruence.
+    alike = family == "cone" or (family == "semidefinite" and rng.random() < 0.5)
+    unit = scales(BLOCKS, 1 if alike else SIZE) * np.ones(SIZE)
     if family == "semidefinite":
         unit = np.sqrt(unit[:, ROW] * unit[:, COLUMN])
     rows, links = scales(BLOCKS, ROWS), scales(LINKS)
@@ -157,15 +160,16 @@ def trial(family: str, dtype: Any, method: str, seed: int, max_iter: int) -> tup
         return twist, "right" if status == truth else "wrong"
     x = np.asarray(solution.x[0], float) * unit
     rows = np.einsum("imn,in->m", data.A, x)
+    own = data.sizes * np.abs(data.D).sum(axis=2).clip(1)
     errors = [
-        np.abs((np.einsum("imn,in->im", data.D, x) - data.b) / data.sizes).max(),
+        np.abs((np.einsum("imn,in->im", data.D, x) - data.b) / own).max(),
         np.abs(rows - np.clip(rows, data.lower, data.upper)).max() / data.sizes.max(),
     ]
     if data.optimum is not None:
         errors.append(
             abs(float(solution.objective) / cost - data.optimum) / (1 + abs(data.optimum))
         )
-    # A row is promised to 100 times the tolerance, beside its right side.
+    # A row is promised to 100 times the tolerance, beside a right side of its own size.
     return twist, "right" if max(errors) <= (1e-2 if single else 1e-3) else "wrong"
 
 

@@ -104,12 +104,15 @@ def test_second_derivatives():
 
 
 def test_the_objectives_gradient_needs_no_linear_solve():
-    def loops(f):
-        return jax.jit(f).lower(pair()).as_text().count("stablehlo.while")
+    def solve(problem):
+        return jb.solve(problem, method="sgs-admm")
 
-    forward = loops(lambda problem: jb.solve(problem).objective)
-    assert loops(jax.grad(lambda problem: jb.solve(problem).objective)) == forward
-    assert loops(jax.grad(lambda problem: jb.solve(problem).x[0].sum())) > forward
+    def loops(f):
+        return jax.jit(f).lower(pair()).compile().as_text().count(" while(")
+
+    forward = loops(lambda problem: solve(problem).objective)
+    assert loops(jax.grad(lambda problem: solve(problem).objective)) == forward
+    assert loops(jax.grad(lambda problem: solve(problem).x[0].sum())) > forward
 
 
 def test_failed_lanes_have_no_derivative_and_spoil_no_other():

@@ -90,3 +90,9 @@ def test_faults_name_the_block():
         jb.stack([one, jb.Blocks(c=np.ones((3, 2)))])
     with pytest.raises(ValueError, match=r"group 1.*\(2, 2\)"):
         jb.stack([one, jb.Blocks(A=np.ones((2, 2)))])
+
+
+def test_power_cones_keep_their_own_exponents():
+    blocks = [jb.Blocks(c=np.ones(3), domain=jb.PowerCone(alpha)) for alpha in (0.2, 0.7)]
+    (group,) = jb.stack(blocks).problem.blocks
+    np.testing.assert_allclose(group.domain.alpha, [0.2, 0.7])

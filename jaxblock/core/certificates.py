@@ -136,7 +136,7 @@ def _farkas(
             # stays near, and attains the supremum, or p / T is the defect.
             T = margins.horizon * sizes.x * unit
             p = part.domain.project(T * (v / scale))
-            near = part.pool((jnp.abs(p) > radius * unit).astype(v.dtype)) == 0
+            near = part.pool((~(jnp.abs(p) <= radius * unit)).astype(v.dtype)) == 0
             # Bounds that hold a whole cone in, as a theta's may, prove more than the cone does.
             boxed = part.pool(jnp.isinf(best).astype(v.dtype)) == 0
             rest = p / T * scale

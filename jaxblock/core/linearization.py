@@ -29,7 +29,7 @@ from jaxblock.core.standard_form import Part, Point, Vectors
 from jaxblock.core.sweep import Sweep, initial_steps, metric
 from jaxblock.core.workspace import Work
 from jaxblock.derivative import Derivative, DerivativeReport, DerivativeStatus
-from jaxblock.linalg.minres import Solved, flat_minres, minres
+from jaxblock.linalg.minres import Solved, Stop, flat_minres, minres
 from jaxblock.prox.base import with_infinities
 from jaxblock.solution import StepSizes
 
@@ -47,7 +47,7 @@ class _Levels(NamedTuple):
 
 def _levels(dtype: jnp.dtype) -> _Levels:
     if jnp.finfo(dtype).bits == 64:
-        return _Levels(1e-7, 1e-11, 1e-9, 1e-8, 1e-12, 1e-8, 1e-7, 1e-4)
+        return _Levels(1e-5, 1e-11, 1e-9, 1e-8, 1e-12, 1e-8, 1e-7, 1e-4)
     return _Levels(3e-4, 1e-6, 1e-5, 1e-4, 1e-6, 1e-5, 1e-3, 1e-2)
 
 
@@ -176,7 +176,7 @@ class Conditions:
         u = self.prox_input(self.lifted, self.at)
         tol = options.tol or (levels.direct if context.direct else levels.iterative)
         limit = options.max_iter or (200 if context.direct else 20_000)
-        solved = (self._direct if context.direct else self._iterative)(u, rhs, tol, limit)
+        solved = (self._direct if context.direct else self._iterative)(u, rhs, Stop(tol, limit))
         small = solved.residual <= max(levels.exact, 10 * tol)
         status = jnp.where(
             small & context.exact, DerivativeStatus.EXACT, DerivativeStatus.APPROXIMATE
@@ -192,7 +192,7 @@ class Conditions:
             x = jax.tree.map(lambda a: jnp.where(failed, 0, a), x)
         return x, DerivativeReport(status, solved.residual, solved.steps)
 
-    def _direct(self, u: Vectors, rhs: Pair, tol: float, limit: int) -> Solved[Pair]:
+    def _direct(self, u: Vectors, rhs: Pair, stop: Stop) -> Solved[Pair]:
         lifted, x = self.lifted, self.prox(self.lifted, u)
         found, h = zip(*map(active_set.curvature, lifted.parts, u, x, self.t), strict=True)
         soft = zip(self.faces, h, self.t, strict=True)
@@ -202,12 +202,20 @@ class Conditions:
         system = active_set.regularised(lifted, self.context.tables, self.scales, curvature, share)
         product = functools.partial(system.product, lifted)
         precondition = functools.partial(system.precondition, lifted, definite=True)
-        solved = flat_minres(
-            product, precondition, (system.into(lifted, rhs[0]), rhs[1]), tol, limit
-        )
-        return solved._replace(x=(system.out_of(lifted, solved.x[0]), solved.x[1]))
+        b = system.into(lifted, rhs[0]), rhs[1]
+        solved = flat_minres(product, precondition, b, stop)
 
-    def _iterative(self, u: Vectors, rhs: Pair, tol: float, limit: int) -> Solved[Pair]:
+        # A last refinement. What is null in the residual would come back divided by rho or delta,
+        # so the correction is multiplied by the matrix, which removes that, and solved for again.
+        def filtered(_: int, carry: tuple[Pair, Pair]) -> tuple[Pair, Pair]:
+            correction = system.precondition(lifted, carry[1])
+            return correction, product(correction)
+
+        correction, _ = jax.lax.fori_loop(0, 2, filtered, (b, subtract(b, product(solved.x))))
+        v, w = jax.tree.map(lambda a, d: a + jnp.where(jnp.isnan(d), 0, d), solved.x, correction)
+        return solved._replace(x=(system.out_of(lifted, v), w))
+
+    def _iterative(self, u: Vectors, rhs: Pair, stop: Stop) -> Solved[Pair]:
         lifted = self.lifted
         _, J = jax.linearize(lambda u: self.prox(lifted, u), u)
         diagonal = J(jax.tree.map(jnp.ones_like, u))
@@ -234,8 +242,8 @@ class Conditions:
             terms = v[0], self._stiffness(z[0]), lifted.adjoint(z[1])
             return free(jax.tree.map(lambda a, b, c: a - b + c, *terms)), lifted.apply(z[0])
 
-        self.sweep.accuracy = tol
-        return minres(product, precondition, (free(rhs[0]), rhs[1]), tol, limit, 10, True)
+        self.sweep.accuracy = stop.tol
+        return minres(product, precondition, (free(rhs[0]), rhs[1]), stop, 10, True)
 
 
 def lagrangian(lifted: Lifted, at: Unknowns) -> Array:

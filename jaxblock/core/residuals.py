@@ -78,6 +78,7 @@ class Sizes(NamedTuple):
     cost: Array
     least_size: Array
     least_cost: Array
+    largest_size: Array
 
 
 def sizes_at(std: Standard, typical: Magnitudes, x: Vectors) -> Sizes:
@@ -87,9 +88,8 @@ def sizes_at(std: Standard, typical: Magnitudes, x: Vectors) -> Sizes:
     size = jnp.clip(reach, share * typical.size, typical.size)
     slope = typical.largest_cost + typical.largest_curvature * size
     cost = jnp.clip(slope, share * typical.cost, typical.cost)
-    return Sizes(
-        size, cost, jnp.minimum(size, typical.least_size), jnp.minimum(cost, typical.least_cost)
-    )
+    low, cheap = jnp.minimum(size, typical.least_size), jnp.minimum(cost, typical.least_cost)
+    return Sizes(size, cost, low, cheap, typical.largest_size)
 
 
 def evaluate(
@@ -191,7 +191,9 @@ def _columns(
 
 def _row_scale(sizes: Sizes, side: Array, activity: Array, norm: Array) -> Array:
     floor, zero = _floor(jnp.abs(side), sizes.size * norm, sizes.least_size * norm)
-    return jnp.maximum(floor, jnp.where(zero, 1, rounding_share(side.dtype)) * activity)
+    # A point that has run off, far beyond anything in the data, gets no looser test for that.
+    terms = jnp.where(zero, 1, rounding_share(side.dtype)) * activity
+    return jnp.maximum(floor, jnp.minimum(terms, OWN * sizes.largest_size * norm))
 
 
 def _rows(

@@ -25,7 +25,7 @@ class Magnitudes:
 
     `size` and `cost` are a typical variable and a typical cost. `least_size` and `least_cost` are
     the same, but at most `OWN` times the smallest right side or bound, and the smallest cost.
-    `absolute` is the problem with `|B|` for `B`.
+    `largest_size` is that of a right side, a bound, or a cost's minimum. `absolute` is the problem with `|B|` for `B`.
     """
 
     units: Vectors
@@ -34,6 +34,7 @@ class Magnitudes:
     cost: Array
     least_size: Array
     least_cost: Array
+    largest_size: Array
     largest_cost: Array
     largest_curvature: Array
     absolute: Standard
@@ -70,10 +71,15 @@ def magnitudes(std: Standard, scaling: Scaling) -> Magnitudes:
         [jnp.where(jnp.abs(a) > NOISE * typical, typical / a, 0) for a in values]
         for values, typical in ((sides + limits, size), (costs, cost))
     ]
-    *ratios, steepest, stiffest = fold(std.dtype, *map(largest, (*below, slopes, bends)))
+    sizes = [size, *(jnp.where(jnp.isfinite(a), a, 0) for a in (*sides, *limits, *minima))]
+    *ratios, most, steepest, stiffest = fold(
+        std.dtype, *map(largest, (*below, sizes, slopes, bends))
+    )
     low, cheap = (a / jnp.maximum(r / OWN, 1) for a, r in zip((size, cost), ratios, strict=True))
     absolute = std.map(lambda M: M.magnitude())
-    return Magnitudes(units, scaling.rows, size, cost, low, cheap, steepest, stiffest, absolute)
+    return Magnitudes(
+        units, scaling.rows, size, cost, low, cheap, most, steepest, stiffest, absolute
+    )
 
 
 def _slope(part: Part, x: Array) -> Array:

@@ -19,6 +19,8 @@ from jax import Array
 # jaxlib splits a batch of more operations than this.
 _SPLIT_FROM = 200_000
 _FEW_CORES = 8
+# Beyond this many matrices there is always a loop, so a program's size does not depend on theirs.
+_FEW = 256
 
 
 def _at_risk() -> bool:
@@ -57,7 +59,7 @@ def batched(f: Callable[[Array], Any], matrices: Array, work: int = 1) -> Any:
 
     @jax.custom_batching.custom_vmap
     def whole(stack: Array) -> Any:
-        if math.prod(stack.shape[:-2]) <= most:
+        if math.prod(stack.shape[:-2]) <= min(most, _FEW):
             return f(stack)
         return jax.lax.platform_dependent(stack, cpu=in_turns, default=f)
 

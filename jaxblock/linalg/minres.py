@@ -14,6 +14,11 @@ from jaxblock.linalg.reductions import fold, largest, total
 T = TypeVar("T")
 
 
+class Stop(NamedTuple):
+    tol: float
+    max_steps: int
+
+
 class Solved(NamedTuple, Generic[T]):
     """`residual` is the true one, beside the right side's.
 
@@ -67,8 +72,7 @@ def minres(
     product: Callable[[T, T], T],
     precondition: Callable[[T], T],
     b: T,
-    tol: float,
-    max_steps: int,
+    stop: Stop,
     burst: int,
     paired: bool,
 ) -> Solved[T]:
@@ -79,6 +83,7 @@ def minres(
     which waits for the host on a GPU, is tested once in `burst` steps.
     """
     dtype = jax.tree.leaves(b)[0].dtype
+    tol, max_steps = stop
     # An eigenvalue of the preconditioned matrix below this counts as zero.
     rank_tolerance = 3 * jnp.finfo(dtype).eps ** 0.5
     (size,) = fold(dtype, largest(jax.tree.leaves(b)))
@@ -135,18 +140,16 @@ def minres(
 
 
 def flat_minres(
-    product: Callable[[T], T], precondition: Callable[[T], T], b: T, tol: float, max_steps: int
+    product: Callable[[T], T], precondition: Callable[[T], T], b: T, stop: Stop
 ) -> Solved[T]:
     """`minres` on one flat vector, for fewer kernels; unless that might gather sharded blocks."""
     if jax.device_count() > 1:
-        return minres(lambda _, z: product(z), jax.jit(precondition), b, tol, max_steps, 1, False)
+        return minres(lambda _, z: product(z), jax.jit(precondition), b, stop, 1, False)
     flat, pieces = ravel_pytree(b)
 
     def flattened(f: Callable[[T], T]) -> Callable[[Array], Array]:
         return jax.jit(lambda v: ravel_pytree(f(pieces(v)))[0])
 
     times = flattened(product)
-    x, *report = minres(
-        lambda _, z: times(z), flattened(precondition), flat, tol, max_steps, 1, False
-    )
+    x, *report = minres(lambda _, z: times(z), flattened(precondition), flat, stop, 1, False)
     return Solved(pieces(x), *report)

@@ -14,7 +14,7 @@ from jax import Array
 
 _ROWS_AT_ONCE = 8
 # Arrays that fit this many entries are padded to one shape, and then cost one kernel in all.
-_SMALL = 4096
+_SMALL, _FEW_BLOCKS = 4096, 256
 
 
 class Reduction(NamedTuple):
@@ -68,7 +68,8 @@ def _common_shape(arrays: Sequence[Any]) -> tuple[int, ...] | None:
     """The least matrix that holds each array, if it is small. Padding would move sharded blocks."""
     shapes = [(1, 1, *jnp.shape(a))[-2:] for a in arrays if jnp.ndim(a) <= 2]
     shape = tuple(map(max, zip(*shapes, strict=True)))
-    return shape if shape and shape[0] * shape[1] <= _SMALL and jax.device_count() == 1 else None
+    small = shape and shape[0] * shape[1] <= _SMALL and shape[1] <= _FEW_BLOCKS
+    return shape if small and jax.device_count() == 1 else None
 
 
 def sum_to(arrays: Sequence[Array], shape: tuple[int, ...]) -> list[Array]:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from jaxblock.models._decompose.detect import find_blocks, given_blocks, one_block
-from jaxblock.models._decompose.partition import Cone, partition
+from jaxblock.models._decompose.partition import partition
 from jaxblock.models._decompose.presolve import Flat, intervals, presolve
 from jaxblock.models._support.reports import heaviest, listing
 from jaxblock.models.base import Model, Table
@@ -35,7 +35,6 @@ class FlatProgram(Model):
         flat: Flat,
         *,
         maximize: bool = False,
-        cones: Sequence[Cone] = (),
         blocks: np.ndarray | None = None,
         row_names: Sequence[str] | None = None,
         column_names: Sequence[str] | None = None,
@@ -44,15 +43,13 @@ class FlatProgram(Model):
         self._sign = -1.0 if maximize else 1.0
         self._row_names, self._column_names = row_names, column_names
         self._origin = "found" if blocks is None else "given"
-        self._kind = "conic program" if cones else "QP" if flat.Q.nnz else "LP"
+        self._kind = "QP" if flat.Q.nnz else "LP"
         if maximize:
             flat = flat._replace(c=-flat.c, Q=-flat.Q, constant=-flat.constant)
-        membership = _membership(cones, len(flat.c))
-        self._presolved = presolve(flat, frozen=membership.sum(axis=0) > 0)
-        _, reduced, rows, columns, *_ = self._presolved
-        cones = [(cone, np.searchsorted(columns, members)) for cone, members in cones]
-        ties = sp.vstack([reduced.Q, membership[:, columns]]) if cones or reduced.Q.nnz else None
-        small = blocks is None and not cones and reduced.matrix.nnz + reduced.Q.nnz <= SMALL
+        self._presolved = presolve(flat)
+        _, reduced, rows, *_ = self._presolved
+        ties = reduced.Q if reduced.Q.nnz else None
+        small = blocks is None and reduced.matrix.nnz + reduced.Q.nnz <= SMALL
         whole = one_block(*reduced.matrix.shape)
         if blocks is not None:
             structure = given_blocks(reduced.matrix, blocks[rows], ties)
@@ -60,11 +57,9 @@ class FlatProgram(Model):
             structure = whole
         else:
             structure = find_blocks(reduced.matrix, reduced.row_lower == reduced.row_upper, ties)
-        self.problem, self._layout = partition(
-            reduced, structure, cones, rounded=small and size_classes
-        )
+        self.problem, self._layout = partition(reduced, structure, rounded=small and size_classes)
         if small and len(self.problem.blocks) > 1:
-            self.problem, self._layout = partition(reduced, whole, cones)
+            self.problem, self._layout = partition(reduced, whole)
 
     def x(self, solution: Solution) -> np.ndarray:
         """The value of each column."""
@@ -137,13 +132,6 @@ class FlatProgram(Model):
 
     def _column(self, j: int) -> str:
         return f"x{j}" if self._column_names is None else self._column_names[j]
-
-
-def _membership(cones: Sequence[Cone], n: int) -> sp.csr_array:
-    """A row per cone, with ones in its columns."""
-    starts = np.cumsum([0, *(len(members) for _, members in cones)])
-    columns = np.concatenate([np.zeros(0, int), *(members for _, members in cones)])
-    return sp.csr_array((np.ones(len(columns)), columns, starts), (len(cones), n))
 
 
 def linear_program(

@@ -17,7 +17,7 @@ from jaxblock.models._decompose.grouping import choose_groups, entry_hashes, sha
 from jaxblock.models._support.arrays import Array, namespace
 from jaxblock.models.base import Model, Table
 from jaxblock.problem import Blocks, Problem
-from jaxblock.prox import BPR, L1, Box, Kleinrock, L2Norm, NonNegative, Product
+from jaxblock.prox import BPR, L1, Box, Kleinrock, L2Norm, NonNegative, PowerCone, Product
 from jaxblock.prox.base import UserTerm
 from jaxblock.solution import Solution
 
@@ -168,6 +168,8 @@ def _terms(terms: Sequence[Any], sizes: np.ndarray) -> Any:
         params = zip(zip(*(term.params for term in terms), strict=True), first.stacked, strict=True)
         joined = tuple((xp.concatenate if stacked else xp.stack)(p) for p, stacked in params)
         return replace(first, params=joined, stacked=(True,) * len(joined))
+    if isinstance(first, PowerCone):
+        return PowerCone(xp.hstack([term.alpha for term in terms]))
     if isinstance(first, L2Norm):
         return L2Norm(xp.hstack([term.weight for term in terms]))
     # 1 is a valid value of every parameter of the functions that get padded.

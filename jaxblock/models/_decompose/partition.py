@@ -49,7 +49,7 @@ def _flatten(indices: Sequence[np.ndarray], parts: Sequence[Any], length: int) -
 
 
 def partition(
-    flat: Flat, structure: Structure, cones: Sequence[Cone], *, rounded: bool = False
+    flat: Flat, structure: Structure, cones: Sequence[Cone] = (), *, rounded: bool = False
 ) -> tuple[Problem, Layout]:
     """The `Problem` that equals `flat` but for its constant, and where everything went.
 

@@ -73,10 +73,10 @@ class Presolved(NamedTuple):
         return full_y, full_z
 
 
-def presolve(flat: Flat, frozen: np.ndarray) -> Presolved:
+def presolve(flat: Flat) -> Presolved:
     """Turn singleton rows into bounds, drop empty and free rows, and substitute fixed columns.
 
-    Columns in the mask `frozen` take no bounds. If two constraints clash, nothing is reduced:
+    If two constraints clash, nothing is reduced:
     whether that is rounding in the data or infeasibility is for the solver's tolerance to say.
     """
     matrix, (m, n) = flat.matrix, flat.matrix.shape
@@ -96,7 +96,7 @@ def presolve(flat: Flat, frozen: np.ndarray) -> Presolved:
         if np.any(rows & (length == 0) & ((low > 0) | (high < 0))):
             return untouched
         rows &= length > 0
-        single = np.flatnonzero(rows & (length == 1) & (pattern @ frozen == 0))
+        single = np.flatnonzero(rows & (length == 1))
         if not (len(single) and remaining):
             break
         rows[single] = False
