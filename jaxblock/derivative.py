@@ -18,11 +18,15 @@ class Derivative:
             float32) with an iterative one.
         max_iter: the limit on its steps; 200 with a direct solve, and 20,000 with an iterative one.
         on_failure: what a `FAILED` derivative is: "nan", the "estimate" reached, or "zero".
+        direct: polish the point and factorise the Newton system, if that fits in the method's
+            `factor_memory`. With False, the derivative is an iterative estimate, which on a large
+            problem may be far quicker.
     """
 
     tol: float | None = None
     max_iter: int | None = None
     on_failure: str = "nan"
+    direct: bool = True
 
     def __post_init__(self) -> None:
         if self.on_failure not in _ON_FAILURE:

@@ -122,3 +122,14 @@ def test_a_failed_derivative_is_nan_unless_asked_otherwise():
     assert_allclose(iterative, direct.b0, rtol=1e-4)
     with pytest.raises(ValueError, match="on_failure"):
         jb.Derivative(on_failure="raise")
+
+
+def test_a_dear_polish_waits_for_the_backward_pass(monkeypatch):
+    monkeypatch.setattr("jaxblock.api.run._DEFERRED_SECONDS", 0)
+
+    def outputs(beta):
+        solution = jb.solve(pair(beta), method="sgs-admm", tol=1e-3)
+        return solution.x[0][0, 0], solution.objective
+
+    assert_allclose(jax.grad(lambda beta: outputs(beta)[0])(0.6), 0.5, atol=1e-12)
+    assert_allclose(jax.jvp(outputs, (0.6,), (1.0,))[1], [0.5, -0.4], atol=1e-3)

@@ -14,7 +14,7 @@ from jaxblock._tree import replace
 from jaxblock.api import derivatives
 from jaxblock.api.convert import as_point, as_solution, as_warm, has_point
 from jaxblock.core.linearization import Context
-from jaxblock.core.newton.planning import Outline
+from jaxblock.core.newton.planning import NewtonPlan, Outline
 from jaxblock.core.plan import Plan
 from jaxblock.core.residuals import complete
 from jaxblock.core.standard_form import Standard
@@ -27,8 +27,8 @@ from jaxblock.methods.result import Result, blank
 from jaxblock.methods.second_order import phases
 from jaxblock.solution import Solution, Start, Status
 
-# A derivative factorises the Newton system if that costs no more than this many steps of sGS-ADMM.
-_DIRECT = 500
+# Outside a trace, a polish whose factor takes longer than this waits until a gradient needs it.
+_DEFERRED_SECONDS = 0.02
 
 
 class Settings(NamedTuple):
@@ -39,6 +39,10 @@ class Settings(NamedTuple):
     history: int
     verbose: bool
     derivative: Derivative
+
+    def newton(self) -> NewtonPlan | None:
+        """The plan of the derivative's direct solve, if it is to have one."""
+        return self.outline.newton() if self.derivative.direct else None
 
 
 class Data(NamedTuple):
@@ -69,21 +73,32 @@ def _solve_jvp(settings: Settings, monitor: Monitor, primals: Any, tangents: Any
     """Outside `jit` the primals are numbers here, so the solve reuses its compiled stages."""
     fixed = jax.lax.stop_gradient(primals) if traced(primals) else primals
     ended = _run(settings, monitor, *fixed)
-    context = linearised(settings, ended)
+    plan = settings.newton()
+    if not tracing(ended) and plan is not None and plan.seconds > _DEFERRED_SECONDS:
+        attach = functools.partial(_deferred, settings)
+    else:
+        attach = functools.partial(_attached, linearised(settings, ended))
     rebuild, data, change = derivatives.moving(primals[0], tangents[0])
-    return jax.jvp(lambda data: _attached(rebuild(data), context, ended), (data,), (change,))
+    return jax.jvp(lambda data: attach(rebuild(data), ended), (data,), (change,))
 
 
 solve.defjvp(_solve_jvp, symbolic_zeros=True)
 
 
 @jax.jit
-def _attached(data: Data, context: Context, ended: Ended) -> Solution:
+def _attached(context: Context, data: Data, ended: Ended) -> Solution:
     best = ended.result.best
     reported = replace(context, point=best.point, error=best.error, exact=ended.result.exact)
     return derivatives.attached(
         data.plan.standard(data.smoothing), context, reported, ended.solution
     )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.checkpoint, static_argnums=0)
+def _deferred(settings: Settings, data: Data, ended: Ended) -> Solution:
+    """The polish is then in the backward pass, from which the objective's gradient drops it."""
+    return _attached(linearised(settings, ended), data, ended)
 
 
 def _run(settings: Settings, monitor: Monitor, data: Data, given: Given) -> Ended:
@@ -128,9 +143,9 @@ def linearised(settings: Settings, ended: Ended) -> Context:
 
 
 def _context(settings: Settings, ended: Ended) -> Context:
-    (solution, work, result), plan, method = ended, settings.outline.newton(), settings.method
+    (solution, work, result), plan, method = ended, settings.newton(), settings.method
     usable, options = has_point(fetch(solution.status)), settings.derivative
-    if plan is None or (plan.steps > _DIRECT and not isinstance(method, InteriorPoint)):
+    if plan is None:
         work, (point, _, steps) = with_factors(work, work.factors), result.best
         return Context(work, point, result.error, result.exact, usable, None, steps, False, options)
     work = replace(work, factors=None)

@@ -112,12 +112,12 @@ class Function(Term):
     def prox(
         self,
         u: Array,
-        tau: Array,
+        sigma: Array,
         within: Bounds = (None, None),
         guess: Array | None = None,
         steps: int | None = None,
     ) -> Array:
-        """`argmin f(x) + |x - u|^2 / (2 tau)`.
+        """`argmin f(x) + |x - u|^2 / (2 sigma)`.
 
         A separable function also keeps `x` within bounds. An iterative one starts from `guess`,
         and takes a fixed number of `steps` if that is given.

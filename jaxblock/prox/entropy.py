@@ -24,8 +24,12 @@ class Entropy(Weighted, SmoothFunction):
     def value(self, x: Array) -> Array:
         return self.weight * _x_log_x(x)
 
-    def prox(self, u: Array, tau: Array, within: Bounds = (None, None), *_: Any, **__: Any) -> Any:
-        return clip(_prox(u, jnp.broadcast_to(tau * self.weight, u.shape).astype(u.dtype)), within)
+    def prox(
+        self, u: Array, sigma: Array, within: Bounds = (None, None), *_: Any, **__: Any
+    ) -> Any:
+        return clip(
+            _prox(u, jnp.broadcast_to(sigma * self.weight, u.shape).astype(u.dtype)), within
+        )
 
     def slope(self, x: Array, target: Array) -> Array:
         # Zero stands for every number that underflows, and so has all of their slopes.

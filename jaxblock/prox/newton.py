@@ -1,6 +1,6 @@
 """The proximal map of a smooth separable function, by safeguarded Newton steps.
 
-Each entry solves `F(t) = t - u + tau f'(t) = 0`. Since `F' >= 1`, the root lies between `t` and
+Each entry solves `F(t) = t - u + sigma f'(t) = 0`. Since `F' >= 1`, the root lies between `t` and
 `t - F(t)`, so every evaluation brackets it from both sides.
 """
 
@@ -36,16 +36,16 @@ class _Search(NamedTuple):
     moved: Array
 
 
-def _newton_step(f: Smooth, u: Array, tau: Array, lower: Array, upper: Array, at: _Search) -> Any:
+def _newton_step(f: Smooth, u: Array, sigma: Array, lower: Array, upper: Array, at: _Search) -> Any:
     t = at.t
     slope, curvature = _derivatives(f, t)
-    F = t - u + tau * slope
+    F = t - u + sigma * slope
     # On the edge of its domain a function may have no slope; the root is then further in.
     F = jnp.where(jnp.isnan(F), jnp.where(t - at.low <= at.high - t, -jnp.inf, jnp.inf), F)
     noise = 4 * jnp.finfo(t.dtype).eps * (jnp.abs(t) + jnp.abs(u))
     low = jnp.where(F < 0, t, jnp.maximum(at.low, t - F - noise))
     high = jnp.where(F > 0, t, jnp.minimum(at.high, t - F + noise))
-    newton = t - F / (1 + tau * curvature)
+    newton = t - F / (1 + sigma * curvature)
     inside = (newton >= low) & (newton <= high) & (newton > lower) & (newton < upper)
     # Steps that grow are creeping away from a pole.
     progress = (jnp.abs(newton - t) <= at.moved) | (jnp.abs(F) <= noise)
@@ -61,19 +61,19 @@ def _newton_step(f: Smooth, u: Array, tau: Array, lower: Array, upper: Array, at
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def newton_prox(
-    steps: int | None, f: Smooth, u: Array, tau: Array, lower: Array, upper: Array, guess: Array
+    steps: int | None, f: Smooth, u: Array, sigma: Array, lower: Array, upper: Array, guess: Array
 ) -> Array:
-    """`argmin f(t) + (t - u)^2 / (2 tau)` over `[lower, upper]`, entry by entry.
+    """`argmin f(t) + (t - u)^2 / (2 sigma)` over `[lower, upper]`, entry by entry.
 
     It takes `steps` steps from `guess`, or with None as many as full accuracy needs. A limit is
     returned only where `f` has a finite slope, so poles are never reached.
     """
-    at_lower = lower - u + tau * derivative(f, lower) >= 0
-    at_upper = upper - u + tau * derivative(f, upper) <= 0
+    at_lower = lower - u + sigma * derivative(f, lower) >= 0
+    at_upper = upper - u + sigma * derivative(f, upper) <= 0
     settled = at_lower | at_upper | (lower >= upper) | ~jnp.isfinite(u)
     start = jnp.where(guess < upper, jnp.maximum(guess, lower), _interior(lower, upper))
     search = _Search(start, lower, upper, jnp.full_like(u, jnp.inf))
-    step = functools.partial(_newton_step, f, u, tau, lower, upper)
+    step = functools.partial(_newton_step, f, u, sigma, lower, upper)
 
     def unfinished(carry: tuple[int, _Search]) -> Array:
         count, at = carry
@@ -91,16 +91,16 @@ def newton_prox(
 
 @newton_prox.defjvp
 def _newton_prox_jvp(steps: int | None, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    f, u, tau, lower, upper, _ = primals
-    df, du, dtau, dlower, dupper, _ = tangents
+    f, u, sigma, lower, upper, _ = primals
+    df, du, dsigma, dlower, dupper, _ = tangents
     t = newton_prox(steps, *primals)
     free = (t > lower) & (t < upper)
     # Derivatives on a limit may be infinite, and would turn the unused branch into NaN.
     safe = jnp.where(free, t, jax.lax.stop_gradient(_interior(lower, upper)))
     slope, curvature = _derivatives(f, safe)
     dslope = jax.jvp(lambda f: derivative(f, safe), (f,), (df,))[1]
-    dt = (du - tau * dslope - dtau * slope) / (1 + tau * curvature)
-    pushed_up = (t >= upper) & ((t > lower) | (u - tau * slope > t))
+    dt = (du - sigma * dslope - dsigma * slope) / (1 + sigma * curvature)
+    pushed_up = (t >= upper) & ((t > lower) | (u - sigma * slope > t))
     return t, jnp.where(free, dt, jnp.where(pushed_up, dupper, dlower))
 
 

@@ -44,8 +44,10 @@ class L1(Weighted):
     def value(self, x: Array) -> Array:
         return self.weight * jnp.abs(x)
 
-    def prox(self, u: Array, tau: Array, within: Bounds = (None, None), *_: Any, **__: Any) -> Any:
-        threshold = tau * self.weight
+    def prox(
+        self, u: Array, sigma: Array, within: Bounds = (None, None), *_: Any, **__: Any
+    ) -> Any:
+        threshold = sigma * self.weight
         return clip(jnp.where(jnp.abs(u) <= threshold, 0, u - jnp.sign(u) * threshold), within)
 
     def slope(self, x: Array, target: Array) -> Array:
@@ -69,8 +71,8 @@ class L2Norm(Weighted):
     def value(self, x: Array) -> Array:
         return self.weight * safe_norm(x)
 
-    def prox(self, u: Array, tau: Array, *_: Any, **__: Any) -> Array:
-        norm, threshold = safe_norm(u), tau * self.weight
+    def prox(self, u: Array, sigma: Array, *_: Any, **__: Any) -> Array:
+        norm, threshold = safe_norm(u), sigma * self.weight
         return jnp.where(norm <= threshold, 0, 1 - threshold / jnp.where(norm > 0, norm, 1)) * u
 
 
@@ -100,6 +102,6 @@ class Prox(UserTerm, Function):
     def value(self, x: Array) -> Array:
         return self.over_blocks(checked(self.value_fn, "Prox's value", scalar=True), x)
 
-    def prox(self, u: Array, tau: Array, *_: Any, **__: Any) -> Array:
+    def prox(self, u: Array, sigma: Array, *_: Any, **__: Any) -> Array:
         prox = checked(self.prox_fn, "Prox's prox")
-        return self.over_blocks(prox, u, jnp.broadcast_to(tau, u.shape)[0])
+        return self.over_blocks(prox, u, jnp.broadcast_to(sigma, u.shape)[0])

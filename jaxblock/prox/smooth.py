@@ -19,13 +19,13 @@ class SmoothFunction(Function):
     def prox(
         self,
         u: Array,
-        tau: Array,
+        sigma: Array,
         within: Bounds = (None, None),
         guess: Array | None = None,
         steps: int | None = None,
     ) -> Array:
         lower, upper = with_infinities(intersect(within, self.bounds()))
-        arrays = (u, tau, lower, upper, u if guess is None else guess)
+        arrays = (u, sigma, lower, upper, u if guess is None else guess)
         return newton_prox(
             steps, self, *(jnp.broadcast_to(jnp.asarray(a, u.dtype), u.shape) for a in arrays)
         )

@@ -1,6 +1,6 @@
 """The subproblems of the primal methods, and their inexact solution.
 
-A subproblem is a problem in standard form with the caller's block rows, so the default method's
+A subproblem is a problem in standard form with the caller's block rows, so sGS-ADMM's
 step solves it with the factors at hand. Without linking rows that step acts on each block alone.
 """
 

@@ -21,7 +21,7 @@ from jaxblock.core.workspace import Work
 from jaxblock.linalg.reductions import fold, largest, total
 from jaxblock.prox.base import with_infinities
 
-_MAX_STEPS = 15
+_MAX_STEPS = 25
 # It gives up after this many steps without a better point.
 _PATIENCE = 4
 _REFINEMENTS = 10

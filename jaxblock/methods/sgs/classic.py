@@ -123,7 +123,7 @@ class ClassicSGSADMM(Penalised):
     Args:
         sigma: a fixed penalty. By default it adapts, to balance primal and dual movement.
         tau: the step length of step 3, below the golden ratio.
-        scaling: measure each variable in its natural unit, as the default method does.
+        scaling: measure each variable in its natural unit, as `SGSADMM` does.
 
     The options of `SGSADMM` for linear systems, and `check_every`, apply too.
     """
