@@ -66,7 +66,7 @@ def as_compilation() -> Iterator[None]:
 
 def traced(*trees: Any) -> bool:
     """Whether any of these values is being traced."""
-    return any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(trees))
+    return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(trees))))
 
 
 def tracing(*trees: Any) -> bool:
@@ -148,6 +148,8 @@ def namespace(*values: Any) -> Any:
 
 def fetch(values: T) -> T:
     """Small results on the host, where arithmetic on them compiles nothing; or the tracers."""
+    if isinstance(values, np.ndarray | np.generic | jax.core.Tracer):
+        return values
     return values if traced(values) else jax.tree.map(np.asarray, values)
 
 

@@ -33,7 +33,7 @@ def pytree(cls: type[T]) -> type[T]:
     data = tuple(f.name for f in fields if f.name not in fixed)
 
     def flatten(self: T) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(self, name) for name in data], tuple(getattr(self, n) for n in fixed)
+        return [getattr(self, name) for name in data], tuple([getattr(self, n) for n in fixed])
 
     def flatten_with_keys(self: T) -> tuple[list[Any], tuple[Any, ...]]:
         children, structure = flatten(self)

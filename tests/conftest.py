@@ -20,3 +20,12 @@ def data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("set JAXBLOCK_DATA to the folder of public instances")
     return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def release_programs():
+    """Each kernel takes memory mappings, and a process that passes Linux's limit of them crashes."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()

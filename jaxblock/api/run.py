@@ -64,8 +64,14 @@ class Ended(NamedTuple):
     result: Result
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def solve(settings: Settings, monitor: Monitor, data: Data, given: Given) -> Solution:
+    if tracing(data, given):
+        return _differentiable(settings, monitor, data, given)
+    return _stages(settings, monitor, data, given).solution
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _differentiable(settings: Settings, monitor: Monitor, data: Data, given: Given) -> Solution:
     return _run(settings, monitor, data, given).solution
 
 
@@ -82,7 +88,7 @@ def _solve_jvp(settings: Settings, monitor: Monitor, primals: Any, tangents: Any
     return jax.jvp(lambda data: attach(rebuild(data), ended), (data,), (change,))
 
 
-solve.defjvp(_solve_jvp, symbolic_zeros=True)
+_differentiable.defjvp(_solve_jvp, symbolic_zeros=True)
 
 
 @jax.jit

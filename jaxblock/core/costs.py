@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxblock.core.standard_form import Standard
 from jaxblock.core.workspace import Work
 from jaxblock.linalg.device import seconds
-from jaxblock.linalg.operators import Dense
+from jaxblock.linalg.operators import Coordinates, Dense
 
 # A refit needs a move of at least this many steps to learn from.
 _LEAST_GAP = 40
@@ -30,9 +30,9 @@ def products(std: Standard) -> float:
                 total += seconds(passed=M.values.size, kernels=2)
             elif M is not None and values is not None:
                 # A shared entry moves a whole contiguous row, which is several times cheaper.
-                total += seconds(
-                    passed=len(values) * (1 + part.count / 4 if M.shared else values.shape[1])
-                )
+                each = 1 + part.count / 4 if M.shared else values.shape[1]
+                scattered = type(getattr(M, "whole", M)) is Coordinates
+                total += seconds(passed=len(values) * each * (5 if scattered else 1))
     return total
 
 

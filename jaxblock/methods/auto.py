@@ -1,7 +1,7 @@
 """The default method: up to four rounds, each for the lanes that are still open.
 
-    0. sGS-ADMM, to a point good enough to polish, until it has cost about as much as round 2 would
-    1. the same to `tol`, if the polish fell short
+    0. sGS-ADMM, to a point good enough to polish, for a fraction of what round 2 would cost
+    1. sGS-ADMM for as long again, if it is close or the polish fell short
     2. the interior-point method
     3. sGS-ADMM again, from where it was, if that failed too
 
@@ -28,11 +28,13 @@ from jaxblock.methods.sgs.method import SGSADMM
 from jaxblock.solution import Status
 
 # sGS-ADMM gets as long as this many factorisations of the Newton system would take.
-_FACTORISATIONS = 15
+_FACTORISATIONS = 6
 # It gets at least this many steps; more if a pattern with `_LARGE` entries must be analysed.
 _FIRST, _FIRST_IF_LARGE, _LARGE = 200, 2000, 50_000
 # The most steps that a factorisation may cost; fewer on the `filled` shapes that suit sGS-ADMM.
 _AFFORDABLE, _AFFORDABLE_IF_FILLED = 3000, 500
+# A lane is close if its error is within this factor of what the polish needs.
+_CLOSE = 100
 _SOLVED = Status.SOLVED.value
 
 _Carry = tuple[int, Run, Result]
@@ -59,6 +61,7 @@ class Rounds:
         self.least = -(-(_FIRST if small else _FIRST_IF_LARGE) // first.check_every)
 
     def run(self, run: Run, result: Result) -> tuple[Run, Result]:
+        self.step = costs.step(replace(self.work, factors=run.factors))
         self.valid = fetch(result.status) == RUNNING
 
         def going(carry: _Carry) -> Array:
@@ -87,20 +90,24 @@ class Rounds:
         if not monitor.eager or k != 2:
             run, result = self._first_order(k, run, result, lanes)
         reached = lanes & (fetch(result.status) == _SOLVED) & (k != 2)
-        reached = reached & (result.iterations < self.limits.max_iter)
-        wanted = reached & (self.survey.cheap | (result.error > self.limits.tol))
+        wanted = reached & (result.iterations < self.limits.max_iter) & self._worth_polishing(result)
         idle = monitor.eager and (monitor.stopped is not None or not (wanted or k == 2))
         if idle or (plan := self._plan()) is None:
             return k + 1, run, result
         if self.survey.barrier:
             lanes = lanes & (k == 2)
             result = phases.interior(self.work, plan, result, self.limits, lanes, monitor)
-            wanted = wanted | (lanes & phases.near(result))
+            wanted = wanted | (lanes & phases.near(result) & self._worth_polishing(result))
         wanted = wanted & (monitor.stopped is None)
         return k + 1, run, phases.polished(self.work, plan, result, wanted)
 
+    def _worth_polishing(self, result: Result) -> Array:
+        return self.survey.cheap | (result.error > self.limits.tol)
+
     def _first_order(self, k: int, run: Run, result: Result, lanes: Array) -> tuple[Run, Result]:
         xp, monitor, (tol, max_iter) = self.xp, self.monitor, self.limits
+        enough = xp.maximum(tol, 1e-5 if tol.dtype == jnp.float64 else 1e-4)
+        lanes = lanes & ((k != 1) | (result.error <= _CLOSE * enough))
         own = fetch(run.progress.status)
         status = xp.where(
             (own == RUNNING) | (own == _SOLVED), xp.where(lanes, RUNNING, _SOLVED), own
@@ -108,18 +115,19 @@ class Rounds:
         progress = run.progress._replace(
             status=status.astype(np.int32), iterations=result.iterations, history=result.history
         )
-        run, enough = run._replace(progress=progress), 1e-5 if tol.dtype == jnp.float64 else 1e-4
-        goal = Limits(xp.where(k == 0, xp.maximum(tol, enough), tol).astype(tol.dtype), max_iter)
+        run, loose = run._replace(progress=progress), (k < 2) & ~(result.error <= enough)
+        goal = Limits(xp.where(loose, enough, tol).astype(tol.dtype), max_iter)
         if monitor.eager:
-            monitor.begin(int(progress.checks), costs.step(replace(self.work, factors=run.factors)))
+            monitor.begin(int(progress.checks), self.step)
             run = driver.run(self.first, self.work, None, run, goal, self.least, monitor)
         if not monitor.eager or (fetch(run.progress.status) == RUNNING and not monitor.stopped):
-            until = xp.where(k == 3, NEVER, xp.where(k == 2, 0, self._switch()))
+            until = xp.where(k == 3, NEVER, xp.where(k == 2, 0, (k + 1) * self._switch()))
             run = driver.run(self.first, self.work, None, run, goal, until, monitor)
         return run, updated(self.work, result, run, "first_order")
 
     def _switch(self) -> int:
         """The checks after which sGS-ADMM gives way."""
         if not self.survey.barrier or (plan := self._plan()) is None:
-            return NEVER
-        return max(self.least, int(_FACTORISATIONS * plan.steps / self.first.check_every))
+            return NEVER // 4
+        steps = plan.seconds / max(self.step, self.survey.step)
+        return max(self.least, int(_FACTORISATIONS * steps / self.first.check_every))

@@ -1,6 +1,5 @@
 """From a prepared problem to a result, by whichever method was asked for."""
 
-import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -45,7 +44,7 @@ def run(
     if isinstance(method, SGSADMM):
         # Refits are for long solves, and there are none where the interior point is cheap.
         brief = survey is not None and survey.cheap and survey.barrier
-        options: dict[str, Any] = dataclasses.asdict(method)
+        options: dict[str, Any] = dict(vars(method))
         options["refit"] &= factors is None and not brief
         method = SGSADMM(**options)
     full = with_factors(work, factors)

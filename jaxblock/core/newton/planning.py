@@ -104,7 +104,9 @@ def _survey(outline: Outline) -> Survey:
             k, many = order.get(type(frames.frame_of(cones)), 0), part.count * count
             rotation += many * device.seconds(60 * k**3, length, 10 * (k > 0) * device.on_cpu())
             stored += many * k * k
-        step = 3 * costs.products(std) + rotation / 3
+        # A solve with sGS-ADMM's own factors moves a few numbers per row, or more in a large block.
+        solves = sum(s.rows * min(s.rows, 30) * (1 + s.count / 10) for s in std.shapes)
+        step = 3 * costs.products(std) + rotation / 3 + device.seconds(passed=solves / 2)
         seconds, numbers = dense.cost(lifted)
         blocks = NewtonPlan(None, (seconds + rotation) / step, seconds + rotation)
         fits = numbers + stored <= outline.limit
