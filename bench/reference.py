@@ -16,12 +16,13 @@ def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="python -m bench reference", description=__doc__)
     parser.add_argument("pattern", nargs="?", default="", help="only rows that match this regex")
     parser.add_argument("--limit", default="600", help="seconds for each solve")
+    parser.add_argument("--options", default="", help="more words for the command line")
     options = parser.parse_args(argv)
     if "JAXBLOCK_DATA" not in os.environ:
         raise SystemExit("set JAXBLOCK_DATA to the folder of public instances")
     data, failed = Path(os.environ["JAXBLOCK_DATA"]), []
     print(
-        "| Instance | Status | Error | Steps | Solve, s | Compile, s |\n|---|---|--:|--:|--:|--:|"
+        "| Instance | Status | Error | Steps | Interior | Solve, s | Compile, s |\n|---|---|--:|--:|--:|--:|--:|"
     )
     for row in csv.DictReader((data / "reference.csv").read_text().splitlines()):
         name = f"{row['file']} {row['options']}".strip()
@@ -29,12 +30,12 @@ def main(argv: list[str]) -> None:
             continue
         arguments = [
             str(data / row["file"]),
-            *row["options"].split(),
+            *f"{row['options']} {options.options}".split(),
             "--time-limit",
             options.limit,
         ]
         with contextlib.redirect_stdout(io.StringIO()) as out:
-            command(["solve", *arguments, "--json"])
+            command(["solve", *arguments, "--json", "--no-cache"])
         if not out.getvalue():
             failed.append(name)
             continue
@@ -46,7 +47,7 @@ def main(argv: list[str]) -> None:
         seconds = result["seconds"]
         print(
             f"| {name} | {result['status']} | {error:.0e} | {result['iterations']} "
-            f"| {seconds['solve']:.2f} | {seconds['compile']:.1f} |",
+            f"| {result['phases']['interior_point']} | {seconds['solve']:.2f} | {seconds['compile']:.1f} |",
             flush=True,
         )
     if failed:

@@ -90,7 +90,9 @@ class Rounds:
         if not monitor.eager or k != 2:
             run, result = self._first_order(k, run, result, lanes)
         reached = lanes & (fetch(result.status) == _SOLVED) & (k != 2)
-        wanted = reached & (result.iterations < self.limits.max_iter) & self._worth_polishing(result)
+        wanted = (
+            reached & (result.iterations < self.limits.max_iter) & self._worth_polishing(result)
+        )
         idle = monitor.eager and (monitor.stopped is not None or not (wanted or k == 2))
         if idle or (plan := self._plan()) is None:
             return k + 1, run, result

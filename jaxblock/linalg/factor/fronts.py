@@ -15,9 +15,9 @@ from jaxblock.linalg import device
 from jaxblock.linalg.factor.elimination import nested_dissection, positions_within
 from jaxblock.linalg.factor.ldl import Schedule, Tier
 
-_MAX_TIERS = 4
-# Another tier costs half a second to compile, so it must save this share of the time.
-_TIER_GAIN = 0.15
+# Another tier takes half a second to compile. Up to four must each save this share of the time,
+# and any more this many seconds.
+_MAX_TIERS, _TIER_SHARE, _TIER_SECONDS = 10, 0.15, 0.01
 # A front's pivots are cut into runs of at most this many, or a quarter of its size.
 _PIVOTS = 16
 
@@ -57,6 +57,7 @@ def _supernodes(low: np.ndarray, high: np.ndarray, size: int, limit: float) -> l
     fixed = _seconds(0, 0)
 
     def cost(p: int, q: int) -> float:
+        """`_seconds`, without its calls, which would take much of the time here."""
         f = p + q
         return 2 * flop * p * f * f + number * (2 * f * f + 3 * q * q + 12 * p * f) + fixed
 
@@ -121,12 +122,13 @@ def _tiers(p: np.ndarray, q: np.ndarray, reach: np.ndarray) -> np.ndarray:
     # best[stop]: the cheapest cut of the bins before `stop` into as many tiers as tried so far.
     best: list[tuple[float, list[int]]] = [(0.0, [])]
     best += [(cost(0, stop), []) for stop in range(1, len(counts) + 1)]
-    for _ in range(_MAX_TIERS - 1):
+    for tiers in range(2, _MAX_TIERS + 1):
         more = best[:1] + [
             min((best[k][0] + cost(k, stop), [*best[k][1], k] * (k > 0)) for k in range(stop))
             for stop in range(1, len(best))
         ]
-        if more[-1][0] > (1 - _TIER_GAIN) * best[-1][0]:
+        saved = best[-1][0] - more[-1][0]
+        if saved < _TIER_SECONDS and (tiers > 4 or saved < _TIER_SHARE * best[-1][0]):
             break
         best = more
     return np.searchsorted(best[-1][1], bins, side="right")
