@@ -15,6 +15,7 @@ COMMANDS = {
     "statuses": "random problems of known status, badly scaled",
     "gradients": "random problems whose derivative is known, ill conditioned and degenerate",
     "layer_gradients": "the cost and the worst error of gradients on batches of small problems",
+    "tight": "ill-conditioned LPs and QPs to 1e-9, against Clarabel and PIQP",
     "ablation": "what each tuned rule of sGS-ADMM earns, on problems it was not tuned on",
     "first_call": "the wait for a first answer, against qpax's and against importing JAX",
     "reference": "every row of the data folder's reference.csv",

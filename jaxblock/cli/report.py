@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from jaxblock._stages import current_compiler
 from jaxblock.models.base import Model
 from jaxblock.solution import Residuals, Solution, Status
 
@@ -24,8 +25,9 @@ def progress() -> Iterator[Callable[[int, Residuals, float], None]]:
 
     def show(iterations: int, residuals: Residuals, objective: float) -> None:
         nonlocal bar, first
-        first = first or time.monotonic()  # not before, or the time spent compiling would count
-        if time.monotonic() - first < QUIET_SECONDS:
+        now = time.monotonic() - current_compiler().seconds
+        first = first or now
+        if now - first < QUIET_SECONDS:
             return
         largest = f"largest residual {max(map(float, residuals)):.1e}"
         if bar is None:
