@@ -9,6 +9,8 @@ import os
 import re
 from pathlib import Path
 
+import jax
+
 from jaxblock.cli import main as command
 
 
@@ -21,9 +23,8 @@ def main(argv: list[str]) -> None:
     if "JAXBLOCK_DATA" not in os.environ:
         raise SystemExit("set JAXBLOCK_DATA to the folder of public instances")
     data, failed = Path(os.environ["JAXBLOCK_DATA"]), []
-    print(
-        "| Instance | Status | Error | Steps | Interior | Solve, s | Compile, s |\n|---|---|--:|--:|--:|--:|--:|"
-    )
+    print("| Instance | Status | Error | Steps | Interior | Solve, s | Compile, s |")
+    print("|---|---|--:|--:|--:|--:|--:|")
     for row in csv.DictReader((data / "reference.csv").read_text().splitlines()):
         name = f"{row['file']} {row['options']}".strip()
         if not re.search(options.pattern, name):
@@ -36,6 +37,7 @@ def main(argv: list[str]) -> None:
         ]
         with contextlib.redirect_stdout(io.StringIO()) as out:
             command(["solve", *arguments, "--json", "--no-cache"])
+        jax.clear_caches()  # a process can map only so many kernels
         if not out.getvalue():
             failed.append(name)
             continue
@@ -47,7 +49,8 @@ def main(argv: list[str]) -> None:
         seconds = result["seconds"]
         print(
             f"| {name} | {result['status']} | {error:.0e} | {result['iterations']} "
-            f"| {result['phases']['interior_point']} | {seconds['solve']:.2f} | {seconds['compile']:.1f} |",
+            f"| {result['phases']['interior_point']} | {seconds['solve']:.2f} "
+            f"| {seconds['compile']:.1f} |",
             flush=True,
         )
     if failed:

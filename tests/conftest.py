@@ -24,7 +24,7 @@ def data():
 
 @pytest.fixture(autouse=True)
 def release_programs():
-    """Each kernel takes memory mappings, and a process that passes Linux's limit of them crashes."""
+    """Each kernel takes memory mappings, and a process crashes at Linux's limit of them."""
     yield
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:

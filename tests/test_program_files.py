@@ -12,6 +12,7 @@ import pytest
 from interior import interior_solve
 from program_files import FILES, write
 
+import jaxblock as jb
 from jaxblock.io import FormatError, read
 
 SAVED = {
@@ -88,3 +89,9 @@ def test_public_files_are_formulated_right(data, name):
     assert model.status(solution).name.lower() == row["status"]
     if row["objective"]:
         assert model.objective(solution) == pytest.approx(float(row["objective"]), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_ray_with_entries_of_very_different_sizes_is_found(data):
+    model = read(data / "mps/gas11.mps")
+    assert model.status(jb.solve(model.problem)) == jb.Status.DUAL_INFEASIBLE

@@ -5,6 +5,8 @@ No computed ray is exact, so what should vanish in it, its *defect*, must pass t
 1. Each entry of the defect is below `defect` times the absolute terms that were summed to give it.
    The ray is then exact for matrices whose entries differ from the caller's by that share. No
    scaling of rows or columns changes this test, nor a diagonal congruence of a semidefinite block.
+   Small terms carry the rounding of the ray's large entries, so in float64 those of a linear row or
+   column count for up to `lift` times their size, but for no more than the largest entry would.
 2. The ray's gain outweighs what the defect could give back, at any point up to `radius` times the
    size of the data and of the iterates.
 """
@@ -40,14 +42,15 @@ class Finding(NamedTuple):
 class _Margins(NamedTuple):
     defect: float
     radius: float
+    lift: float
     horizon: float  # where a set looks like its recession cone, and a function's growth is read off
     noise: tuple[float, ...]  # shares of the largest entry below which others are dropped, in turn
 
 
 def _margins(dtype: DTypeLike) -> _Margins:
     if jnp.finfo(dtype).bits == 64:
-        return _Margins(1e-10, 1e5, 1e30, (1e-8, 1e-12, 1e-4))
-    return _Margins(1e-6, 1e3, 1e12, (1e-5, 1e-7, 1e-3))
+        return _Margins(1e-10, 1e5, 1e4, 1e30, (1e-8, 1e-12, 1e-4))
+    return _Margins(1e-6, 1e3, 1, 1e12, (1e-5, 1e-7, 1e-3))
 
 
 class _Sizes(NamedTuple):
@@ -143,6 +146,8 @@ def _farkas(
             attained = jnp.where(near & ~semidefinite, (v - rest) * p, 0)
             support = jnp.where(boxed, support, attained)
             defect = jnp.where(boxed | near, 0, rest)
+        else:
+            terms = jnp.clip(1 / unit, terms, margins.lift * terms)
         sums.gains.extend([-support, -radius * jnp.abs(defect * unit)])
         sums.faults.append(~(jnp.abs(defect) <= margins.defect * terms))
     return ray, sums
@@ -192,6 +197,7 @@ def _descent(
         if box is not None:
             value = jnp.where(jnp.isinf(_ahead(value, box.bounds())), 0, value)
         sums.gains.append(-price * jnp.abs(value) / norm)
+        terms = jnp.clip(norm, terms, margins.lift * terms)
         sums.faults.append(~(jnp.abs(value) <= margins.defect * terms))
 
     activities = typical.absolute.apply(tuple(map(jnp.abs, ray)))

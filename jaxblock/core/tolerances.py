@@ -25,7 +25,8 @@ class Magnitudes:
 
     `size` and `cost` are a typical variable and a typical cost. `least_size` and `least_cost` are
     the same, but at most `OWN` times the smallest right side or bound, and the smallest cost.
-    `largest_size` is that of a right side, a bound, or a cost's minimum. `absolute` is the problem with `|B|` for `B`.
+    `largest_size` is that of a right side, a bound, or a cost's minimum. `absolute` is
+    the problem with `|B|` for `B`.
     """
 
     units: Vectors

@@ -71,7 +71,7 @@ class Method(Policy):
 
     def suspect(self, checks: Array, halved: Array) -> Array:
         """Whether to look for a ray, if the error was last `halved` at that check."""
-        return checks >= 3 * halved + 7
+        return checks - halved >= jnp.minimum(2 * halved + 7, _PATIENCE)
 
     def look_gap(self, checks: Array) -> Array | int:
         """The checks from one look for a ray to the next."""
