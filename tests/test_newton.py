@@ -16,6 +16,7 @@ from jaxblock.core.newton import active_set, sparse, system
 from jaxblock.core.newton.lifting import Lifted
 from jaxblock.core.newton.planning import Outline
 from jaxblock.core.plan import plan
+from jaxblock.linalg import lapack
 from jaxblock.linalg.factor import fronts, ldl
 
 RNG = np.random.default_rng(0)
@@ -189,3 +190,11 @@ def test_ill_conditioned_files(data, file, value):
     solution = solved(model.problem, tol=1e-9 if "qps" in file else None)
     assert 0 < solution.phases.interior_point < 100
     assert_allclose(model.objective(solution), value, rtol=1e-5)
+
+
+def test_the_factor_without_lapack_is_the_inverse_cholesky_factor():
+    root = np.random.default_rng(0).standard_normal((3, 2, 7, 9))
+    S = root @ root.mT
+    wanted = np.linalg.inv(np.linalg.cholesky(S))
+    S[0, 0, -1, -1], wanted[0, 0] = -1, np.nan
+    np.testing.assert_allclose(lapack._by_columns(np.tril(S)), wanted, atol=1e-12)

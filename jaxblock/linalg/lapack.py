@@ -26,16 +26,22 @@ _FEW = 256
 def _at_risk() -> bool:
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    # A loop over sharded blocks would gather them on every device.
-    return jax.__version_info__ < (0, 11, 2) and cores <= _FEW_CORES and jax.device_count() == 1
+    return jax.__version_info__ < (0, 11, 2) and cores <= max(_FEW_CORES, jax.local_device_count())
 
 
-def batched(f: Callable[[Array], Any], matrices: Array, work: int = 1) -> Any:
+def batched(
+    f: Callable[[Array], Any],
+    matrices: Array,
+    work: int = 1,
+    without_lapack: Callable[[Array], Any] | None = None,
+) -> Any:
     """`f(matrices)`, where `f` treats each n by n matrix alone, in up to `work n^3` operations.
 
-    `f` must not close over an array.
+    `f` must not close over an array. A loop over sharded matrices would gather them on every
+    device, so with several devices the only remedy is an equivalent of `f`, `without_lapack`.
     """
-    if not _at_risk():
+    several = jax.device_count() > 1
+    if not _at_risk() or (several and without_lapack is None):
         return f(matrices)
     most = max(1, _SPLIT_FROM // (work * max(matrices.shape[-2:]) ** 3))
 
@@ -57,11 +63,13 @@ def batched(f: Callable[[Array], Any], matrices: Array, work: int = 1) -> Any:
         _, results = jax.lax.while_loop(lambda c: c[0] < len(flat), turn, (jnp.int32(0), blank))
         return jax.tree.map(lambda a: a.reshape(*stack.shape[:-2], *a.shape[1:]), results)
 
+    safe = without_lapack if several and without_lapack else in_turns
+
     @jax.custom_batching.custom_vmap
     def whole(stack: Array) -> Any:
         if math.prod(stack.shape[:-2]) <= min(most, _FEW):
             return f(stack)
-        return jax.lax.platform_dependent(stack, cpu=in_turns, default=f)
+        return jax.lax.platform_dependent(stack, cpu=safe, default=f)
 
     @whole.def_vmap
     def with_lanes(size: int, mapped: list[bool], stack: Array) -> tuple[Any, Any]:
@@ -93,4 +101,21 @@ def inverse_cholesky(matrices: Array) -> Array:
         identity = jnp.broadcast_to(eye(lower.shape[-1], lower.dtype), lower.shape)
         return jax.lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
 
-    return batched(some, matrices)
+    return batched(some, matrices, without_lapack=_by_columns)
+
+
+def _by_columns(stack: Array) -> Array:
+    """`L^-1`, by eliminating a column at a time and applying the same steps to the identity."""
+    rows = jnp.arange(stack.shape[-1])[:, None]
+
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        S, X = carry
+        column = jax.lax.dynamic_slice_in_dim(S, k, 1, axis=-1)
+        scale = jax.lax.rsqrt(jax.lax.dynamic_slice_in_dim(column, k, 1, axis=-2))
+        below = jnp.where(rows > k, column * scale, 0)
+        row = jax.lax.dynamic_slice_in_dim(X, k, 1, axis=-2) * scale
+        return S - below * below.mT, jnp.where(rows == k, row, X - below * row)
+
+    identity = jnp.broadcast_to(eye(len(rows), stack.dtype), stack.shape)
+    X = jax.lax.fori_loop(0, len(rows), eliminate, (stack, identity))[1]
+    return jnp.where(jnp.isfinite(X).all(axis=(-2, -1), keepdims=True), X, jnp.nan)
