@@ -7,63 +7,55 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from bench import check, records
-from bench.isolate import Result, best_of, deadline, isolated, timed
-from bench.lanes import FAMILIES, GRADIENT_ACCURACY, REFERENCE_LANES, Lanes, draw
+from bench.isolate import Result, attempt, isolated
+from bench.lanes import BATCHES, GRADIENT_ACCURACY, Lanes, draw
 from bench.ratios import ratio
 from bench.solvers import PEERS, installed, layers
 from bench.solvers.jitted import compiled
 
-OURS = ("vmap", "solve_batch")
-LOOPS = ("osqp", "piqp", "scs", "clarabel")
+OURS = ("solve_batch", "vmap")
 TASKS = {
-    "solve": (*OURS, *LOOPS, "mpax", "qpax", "moreau"),
-    "gradient": (OURS[0], "qpax", "cvxpylayers", "moreau"),
+    "solve": (*OURS, "piqp", "osqp", "moreau", "scs", "clarabel", "mpax", "qpax"),
+    "gradient": (*OURS, "moreau", "qpax"),
 }
-# Peers that would take minutes, or more memory than there is, get this many lanes.
-_FEWER = {
-    "qp": {"qpax": 32, "cvxpylayers": 32},
-    "grid1": {"mpax": 32, "qpax": 1, "cvxpylayers": 2, "moreau": 32},
-}
-# A gradient needs the right active set, which can take a much tighter solve.
-_GRADIENT_TOLERANCES = (1e-5, 1e-7, 1e-9)
-# A native loop stops after this many seconds.
-_LOOP_SECONDS = 2.0
+_USUAL = (*OURS, "piqp", "osqp", "moreau")
+# A gradient needs the right active set, which can take an interior-point method a tight solve.
+_TOLERANCES = {"solve": check.TOLERANCES, "gradient": (*check.TOLERANCES, 1e-12)}
 
 
 def main(argv: list[str]) -> None:
     parser = records.parser("batch", __doc__)
-    add, solvers = parser.add_argument, list(dict.fromkeys(TASKS["solve"] + TASKS["gradient"]))
-    add("families", nargs="*", help=" or ".join(FAMILIES))
-    add("--solvers", nargs="+", choices=solvers, default=solvers)
+    add = parser.add_argument
+    add("families", nargs="*", help=", ".join(BATCHES))
+    add("--solvers", nargs="+", choices=TASKS["solve"], default=_USUAL, help="(%(default)s)")
     add("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    add("--lanes", type=int, default=256, help="(%(default)s)")
-    add("--chunk-size", type=int, default=32, help="for solve_batch (%(default)s)")
-    add("--limit", type=float, default=10, help="seconds for a peer's call (%(default)s)")
-    add("--all-lanes", action="store_true", help="never scale a time up from fewer lanes")
+    add("--lanes", type=int, default=128, help="(%(default)s)")
+    add("--limit", type=float, default=30, help="seconds for one call (%(default)s)")
     options = parser.parse_args(argv)
-    families = records.choose(parser, options.families, FAMILIES)
+    families = records.choose(parser, options.families, BATCHES)
     if not options.report:
         run = records.Run("batch", options)
         for family in families:
             _contest(family, options, run)
     results, machine = records.latest(options.json, "batch")
-    for family in families:
-        print(_report(family, options.lanes, results))
+    for task in options.tasks:
+        print(_report(task, {f: results.get(f"{f} {options.lanes} {task}", {}) for f in families}))
     print(
-        "The ratio is a solver's time over jaxblock's best. Compilation does not count.",
+        "In brackets is the time over that of solve_batch. Only a first call includes compilation.",
         check.CRITERION,
-        f"Objectives are compared on {REFERENCE_LANES} lanes, and so are gradients: the median "
-        f"error against central differences must be within {GRADIENT_ACCURACY:g}.",
+        f"Every lane must pass, and so must its gradient, to {GRADIENT_ACCURACY:g}.",
         machine,
         sep="\n",
     )
 
 
+def _draw(family: str, count: int) -> Result:
+    return {"lanes": draw(family, count)}
+
+
 def _contest(family: str, options: argparse.Namespace, run: records.Run) -> None:
-    drawn = isolated(draw, family, options.lanes)
+    drawn = isolated(_draw, family, options.lanes)
     if "lanes" not in drawn:
         raise SystemExit(f"{family}: {drawn['note']}")
     for task in options.tasks:
@@ -71,98 +63,50 @@ def _contest(family: str, options: argparse.Namespace, run: records.Run) -> None
             if name not in OURS and not installed(name):
                 print(f"{name} is not installed: pip install {name}", file=sys.stderr)
                 continue
-            count = options.lanes
-            count = count if options.all_lanes else min(count, _FEWER[family].get(name, count))
-            result = isolated(_measure, name, task, drawn["lanes"].first(count), options)
-            if count < options.lanes and "seconds" in result:
-                result["seconds"] *= options.lanes / count
-                result["timed_lanes"] = count
+            result = isolated(_measure, name, task, drawn["lanes"], options.limit)
             run.add(f"{family} {options.lanes} {task}", name, result)
 
 
-def _measure(name: str, task: str, lanes: Lanes, options: argparse.Namespace) -> Result:
-    for tol in check.TOLERANCES if task == "solve" else _GRADIENT_TOLERANCES:
-        if name in LOOPS:
-            result = _loop(name, lanes, tol, options)
-        else:
-            began = time.perf_counter()
-            call = _call(name, task, lanes, tol, options)
-            compiling = time.perf_counter() - began
-            limit = options.limit * (10 if name in OURS else 1)
-            answer, seconds = best_of(partial(timed, call, limit))
-            result = lanes.judge(*map(np.asarray, answer))
-            result |= {"seconds": seconds, "compile": compiling}
-        if result["outcome"] == "ok":
-            break
-    return result | {"tol": tol}
+def _measure(name: str, task: str, lanes: Lanes, limit: float) -> Result:
+    def once(tol: float) -> Result:
+        began = time.perf_counter()
+        call = _call(name, task, lanes, tol)
+        preparing = time.perf_counter() - began
+        result = attempt(call, lambda answer: lanes.judge(*answer), limit)
+        return result | {"first": preparing + result["seconds"]}
+
+    return check.loosest(once, _TOLERANCES[task])
 
 
-def _loop(name: str, lanes: Lanes, tol: float, options: argparse.Namespace) -> Result:
-    solve, count = PEERS[name].prepare(lanes.flats(), tol), len(lanes.c)
-
-    def once() -> tuple[list[np.ndarray], float]:
-        answers, times, began = [], [], time.perf_counter()
-        with deadline(options.limit + _LOOP_SECONDS):
-            for x in solve():
-                answers.append(x)
-                times.append(time.perf_counter() - began)
-                if len(times) > 1 and times[-1] > _LOOP_SECONDS and not options.all_lanes:
-                    break
-        # The first lane pays for the set-up, so only the others are scaled.
-        return answers, times[0] + (times[-1] - times[0]) * (count - 1) / max(len(times) - 1, 1)
-
-    answers, seconds = best_of(once)
-    scaled = {"timed_lanes": len(answers)} if len(answers) < count else {}
-    return lanes.judge(np.array(answers)) | {"seconds": seconds, **scaled}
-
-
-def _call(
-    name: str, task: str, lanes: Lanes, tol: float, options: argparse.Namespace
-) -> Callable[[], Any]:
+def _call(name: str, task: str, lanes: Lanes, tol: float) -> Callable[[], Any]:
     """A function, ready to time, that returns `(x,)` or `(x, gradients)`."""
-    import jax
-
-    if name == "mpax":
+    if name in PEERS:
         run = PEERS[name].prepare(lanes.flats(), tol)
         return lambda: (list(run()),)
-    if name in OURS:
-        layer = layers.jaxblock(lanes, tol, options.chunk_size if name == "solve_batch" else None)
-    else:
-        layer = getattr(layers, name)(lanes, tol)
-
-    def evaluate(c: Any, data: Any) -> tuple[Any, ...]:
-        if task == "solve":
-            return (layer.solve(c, data),)
-        x, pull_back = jax.vjp(lambda c: layer.solve(c, data), c)
-        return x, *pull_back(jax.numpy.broadcast_to(lanes.weights, x.shape))
-
-    if layer.traced:
-        return compiled(evaluate, lanes.c, layer.data)
-    arguments = jax.device_put((lanes.c, layer.data))
-
-    def eager() -> Any:
-        return jax.block_until_ready(evaluate(*arguments))
-
-    timed(eager, 2 * options.limit)  # compiles its small operations
-    return eager
+    make = partial(layers.jaxblock, mapped=name == "vmap") if name in OURS else vars(layers)[name]
+    layer, weights = make(lanes, tol), lanes.weights if task == "gradient" else None
+    return compiled(partial(layers.answers, layer, weights), lanes.c, layer.data)
 
 
-def _report(family: str, lanes: int, results: dict[str, dict[str, Result]]) -> str:
-    rows, best = [], {}
-    for task in TASKS:
-        row = results.get(f"{family} {lanes} {task}", {})
-        solved = [row[name] for name in OURS if name in row and row[name]["outcome"] == "ok"]
-        best[task] = min(solved, key=lambda result: result["seconds"], default=None)
-        for name, result in row.items():
-            label = f"jaxblock, {name}" if name in OURS else name + " loop" * (name in LOOPS)
-            keys = ("infeasibility", "error", "gradient_error", "worst_gradient")
-            errors = [f"{result[key]:.0e}" if key in result else "-" for key in keys]
-            seconds = f"{records.cell(result)} {result.get('note', '')}".strip()
-            rows.append([task, label, seconds, ratio(best[task], {name: result}) or "-", *errors])
-    header = [f"{family}, {lanes} lanes", "Solver", "Seconds", "Ratio", "Infeasibility"]
-    text = records.markdown([*header, "Objective", "Gradient, median", "Gradient, worst"], rows)
-    forward = results.get(f"{family} {lanes} solve", {}).get("vmap")
-    if best["gradient"] and forward and forward["outcome"] == "ok":
-        cost = records.number(best["gradient"]["seconds"] / forward["seconds"])
-        text += f"\nValue and gradient cost {cost} forward solves by vmap.\n"
-    return text
+def _report(task: str, results: dict[str, dict[str, Result]]) -> str:
+    names = [name for name in TASKS[task] if any(name in row for row in results.values())]
+
+    def cells(row: dict[str, Result]) -> list[str]:
+        ours = row.get(OURS[0], {})
+        first = records.number(ours["first"]) if "first" in ours else "-"
+        return [first, *(_cell(ours, name, row.get(name)) for name in names)]
+
+    header = [f"{task}, seconds", "First call", *names]
+    return records.markdown(header, [[family, *cells(row)] for family, row in results.items()])
+
+
+def _cell(ours: Result, name: str, result: Result | None) -> str:
+    if result is None or "seconds" not in result:
+        return "-" if result is None else result["note"]
+    text = records.cell(result)
+    if result.get("wrong_gradients"):
+        # Its time is still of interest, as a lower bound for a right answer.
+        text += f", {result['wrong_gradients']} off by up to {result['gradient_error']:.0%}"
+        result = result | {"outcome": "limit"}
+    found = ratio(ours or None, {name: result})
+    return f"{text} ({found})" if found and name != OURS[0] else text

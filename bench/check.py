@@ -1,5 +1,6 @@
 """The test that every answer must pass, in NumPy, whatever its solver says of it."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -7,13 +8,23 @@ import numpy as np
 from bench.flat import Flat
 
 ACCURACY = 1e-4
-# An answer that fails is tried again at the next tolerance. Only the last attempt is timed.
-TOLERANCES = (1e-5, 1e-6, 1e-7)
+# Solvers mean different things by a tolerance, so each is timed at the loosest that passes.
+TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-9)
 CRITERION = (
     f"Every answer is checked with NumPy, to {ACCURACY:g}: the worst row violation over the "
     "largest entry of |A||x|, the worst bound violation over the largest |x|, and the relative "
-    "error of the objective."
+    "error of the objective. Each solver is timed at the loosest tolerance that passes."
 )
+
+
+def loosest(
+    attempt: Callable[[float], dict[str, Any]], tolerances: Sequence[float] = TOLERANCES
+) -> dict[str, Any]:
+    """The first attempt whose "outcome" is not "failed", or else the last; with its "tol"."""
+    for tol in tolerances:
+        if (result := attempt(tol))["outcome"] != "failed":
+            break
+    return result | {"tol": tol}
 
 
 def objective(flat: Flat, x: np.ndarray) -> float:

@@ -84,4 +84,13 @@ def portfolio(lanes: int, seed: int = 0, accounts: int = 8, assets: int = 30) ->
     )
 
 
+def block_qp(count: int = 10, size: int = 20, rows: int = 5) -> tuple[np.ndarray, ...]:
+    """`c, Q, A, D, b, b0` of a QP over `x >= 0`, with dense blocks that all differ."""
+    rng = np.random.default_rng(0)
+    root, x = rng.standard_normal((count, size, size)), rng.random((count, size))
+    (A, D), Q = rng.standard_normal((2, count, rows, size)), root @ root.mT / size
+    sides = np.einsum("imn,in->im", D, x), np.einsum("imn,in->m", A, x)
+    return rng.standard_normal((count, size)), Q + 0.1 * np.eye(size), A, D, *sides
+
+
 FAMILIES = {family.__name__: family for family in (charging, control, portfolio)}

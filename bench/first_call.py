@@ -14,18 +14,10 @@ from typing import Any
 
 import numpy as np
 
+from bench.families import block_qp
 from bench.isolate import Result, isolated
 
 FILES = ("flow/grid5", "smps/stormG2/stormg2-27.sto", "mps/ship08s.mps", "mps/scorpion.mps.gz")
-
-
-def small_qp(count: int = 10, size: int = 20, rows: int = 5) -> tuple[np.ndarray, ...]:
-    """`c, Q, A, D, b, b0` of a QP over `x >= 0`, with dense blocks that all differ."""
-    rng = np.random.default_rng(0)
-    root, x = rng.standard_normal((count, size, size)), rng.random((count, size))
-    (A, D), Q = rng.standard_normal((2, count, rows, size)), root @ root.mT / size
-    sides = np.einsum("imn,in->im", D, x), np.einsum("imn,in->m", A, x)
-    return rng.standard_normal((count, size)), Q + 0.1 * np.eye(size), A, D, *sides
 
 
 def ours(method: str) -> Callable[..., Any]:
@@ -42,7 +34,7 @@ def _qpax() -> tuple[Callable[..., Any], tuple[np.ndarray, ...]]:
     import qpax
     from scipy.linalg import block_diag
 
-    c, Q, A, D, b, b0 = small_qp()
+    c, Q, A, D, b, b0 = block_qp()
     rows, sides = np.vstack([block_diag(*D), np.hstack(A)]), np.r_[b.ravel(), b0]
     data = c.ravel(), block_diag(*Q), rows, sides, -np.eye(c.size), np.zeros(c.size)
     return lambda c, Q, *rest: qpax.solve_qp_primal(Q, c, *rest), data
@@ -67,7 +59,7 @@ def _first(solver: str, gradient: bool) -> Result:
     import scipy.linalg  # noqa: F401 (every solver's first LAPACK call would import it)
 
     jax.config.update("jax_enable_compilation_cache", False)
-    solve, data = _qpax() if solver == "qpax" else (ours(solver), small_qp())
+    solve, data = _qpax() if solver == "qpax" else (ours(solver), block_qp())
     f = jax.grad(lambda *data: (solve(*data) ** 2).sum()) if gradient else solve
     jax.block_until_ready(jax.device_put(0))
     began = time.perf_counter()

@@ -17,7 +17,7 @@ class Flat(NamedTuple):
     It minimises `c'x + x'Qx/2 + constant + theta(x)`.
     Columns run through the groups, block by block. Rows do too, after the linking rows.
     `theta` acts on the columns `curved`: Kleinrock's delay if `capacity` is given, and BPR's
-    travel time if `bpr` holds its four parameters.
+    travel time if `bpr` holds its four parameters. `shapes` has each group's blocks, columns, rows.
     """
 
     c: np.ndarray
@@ -31,6 +31,7 @@ class Flat(NamedTuple):
     curved: np.ndarray = np.zeros(0, int)
     capacity: np.ndarray | None = None
     bpr: tuple[np.ndarray, ...] | None = None
+    shapes: tuple[tuple[int, ...], ...] = ()
 
     @property
     def kind(self) -> str:
@@ -74,9 +75,8 @@ def flatten(problem: Problem, constant: float = 0.0) -> Flat:
     low, high = map(np.concatenate, zip(*sides, strict=True))
     lower, upper = map(np.concatenate, zip(*bounds, strict=True))
     matrix, hessian = sp.vstack([sp.hstack(A), sp.block_diag(D)]), sp.block_diag(Q)
-    return Flat(
-        np.concatenate(c), _csr(hessian), _csr(matrix), low, high, lower, upper, constant, **theta
-    )
+    data = np.concatenate(c), _csr(hessian), _csr(matrix), low, high, lower, upper, constant
+    return Flat(*data, **theta, shapes=tuple(map(tuple, problem.shapes)))
 
 
 def primal(solution: Solution) -> np.ndarray:

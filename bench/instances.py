@@ -2,9 +2,12 @@
 
 import csv
 import os
+from collections.abc import Callable
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from bench.flat import Flat, flatten
 
@@ -12,14 +15,14 @@ from bench.flat import Flat, flatten
 class Instance(NamedTuple):
     """A file and its options for `jaxblock.read`, or a generator and its arguments.
 
-    `leaders` are the peers most likely to be fastest, in that order. `curvature` adds that
-    multiple of the identity as every block's `Q`.
+    `leaders` are the peers that run to their end, likeliest winner first. `changed` maps each group
+    of blocks to the fields that replace its own.
     """
 
     source: str
     options: dict[str, Any]
     leaders: tuple[str, ...] = ()
-    curvature: float | None = None
+    changed: Callable[[Any], dict[str, Any]] | None = None
 
     @property
     def path(self) -> Path:
@@ -39,14 +42,15 @@ class Instance(NamedTuple):
             model = getattr(jb.models, self.source)(**self.options)
         else:
             model = jb.read(self.path, **self.options)
-        if self.curvature is not None:
-            groups = [jb.Blocks(**vars(g) | {"Q": self.curvature}) for g in model.problem.blocks]
-            model = jb.Problem(groups, model.problem.b0)
+        if self.changed is not None:
+            problem = getattr(model, "problem", model)
+            groups = [jb.Blocks(**vars(group) | self.changed(group)) for group in problem.blocks]
+            model = jb.Problem(groups, problem.b0)
         return SimpleNamespace(problem=model) if isinstance(model, jb.Problem) else model
 
     def optimum(self) -> float | None:
         """The optimum that reference.csv gives for this file with these options."""
-        if self.generated or self.curvature is not None:
+        if self.generated or self.changed is not None:
             return None
         options = " ".join(f"--{k.replace('_', '-')} {v}" for k, v in self.options.items())
         with open(Path(os.environ["JAXBLOCK_DATA"]) / "reference.csv", newline="") as file:
@@ -70,8 +74,13 @@ def random_qp(m: int, n: int, blocks: int, kind: int, *leaders: str) -> Instance
     return Instance("random_qp", {"m": m, "n": n, "blocks": blocks, "kind": kind}, leaders)
 
 
-def table(rows: int, cols: int, layers: int, *leaders: str) -> Instance:
-    return Instance("random_table", {"rows": rows, "cols": cols, "layers": layers}, leaders)
+def _normal_costs(group: Any) -> dict[str, Any]:
+    return {"c": np.random.default_rng(group.c.size).standard_normal(group.c.shape)}
+
+
+def table(rows: int, cols: int, layers: int, *leaders: str, sensitive: float = 0.05) -> Instance:
+    sizes = {"rows": rows, "cols": cols, "layers": layers, "sensitive": sensitive}
+    return Instance("random_table", sizes, leaders)
 
 
 def _traffic(name: str, **options: float) -> Instance:
@@ -81,33 +90,34 @@ def _traffic(name: str, **options: float) -> Instance:
 
 _HIGHS = ("highs-simplex", "highs-ipm")
 
+_LINEAR = ("grid5", "grid8", "grid10", "planar100", "planar150", "planar300", "planar500")
+_QPS = {f"qp-type{kind}": random_qp(100, 200, 100, kind, "osqp", "piqp") for kind in (1, 2)}
+
 # A name starts with its family.
 INSTANCES = {
-    **{
-        f"linear-{name}": flow(name, "linear", *_HIGHS)
-        for name in ("grid5", "grid8", "planar100", "planar150", "planar300")
-    },
+    **{f"linear-{name}": flow(name, "linear", "column-generation") for name in _LINEAR},
     "quadratic-grid5": flow("grid5", "quadratic", "osqp"),
-    "kleinrock-grid5": flow("grid5", "kleinrock", "scs", "clarabel"),
-    "kleinrock-planar100": flow("planar100", "kleinrock", "scs", "clarabel"),
-    "table-100x50x100": table(100, 50, 100, "mpax"),
-    "qp-type1": random_qp(100, 200, 100, 1, "piqp", "osqp"),
-    "qp-type2": random_qp(100, 200, 100, 2, "piqp", "osqp"),
-    "twostage-stormg2-1000": Instance("smps/stormG2/stormg2-1000.sto", {}, _HIGHS),
-    "twostage-ssn-1000": Instance("smps/ssn/ssn.sto", {"scenarios": 1000}, _HIGHS[::-1]),
+    "kleinrock-grid5": flow("grid5", "kleinrock", "scs"),
+    "kleinrock-planar100": flow("planar100", "kleinrock", "scs"),
+    "table-100x50x100": table(100, 50, 100, "mpax", sensitive=0.01),
+    **_QPS,
+    **{f"{name}-normal": qp._replace(changed=_normal_costs) for name, qp in _QPS.items()},
+    "twostage-stormg2": Instance("smps/stormG2/stormg2-1000.sto", {}, ("l-shaped", _HIGHS[0])),
+    "twostage-rand1": Instance("smps/rand/rand1-2000.sto", {}, ("l-shaped",)),
     "traffic-anaheim": _traffic("Anaheim"),
     "traffic-winnipeg": _traffic("Winnipeg"),
     "traffic-chicago": _traffic("ChicagoSketch", toll_factor=0.02, distance_factor=0.04),
-    "pds-10": Instance("mps/pds-10.mps.gz", {}, _HIGHS[:1]),
-    "pds-20": Instance("mps/pds-20.mps.gz", {}, _HIGHS[:1]),
+    "lp-pds-10": Instance("mps/pds-10.mps.gz", {}, _HIGHS[:1]),
+    "lp-pds-20": Instance("mps/pds-20.mps.gz", {}, _HIGHS[:1]),
+    "lp-cre-b": Instance("mps/cre-b.mps.gz", {}, _HIGHS[:1]),
 }
 
 # For trying out an installation. They run only when named.
 SMALL = {
-    "small-linear": flow("grid1", "linear", *_HIGHS),
+    "small-linear": flow("grid1", "linear", "column-generation"),
     "small-kleinrock": flow("grid1", "kleinrock", "scs", "clarabel"),
     "small-qp": random_qp(10, 20, 10, 2, "osqp"),
-    "small-twostage": Instance("smps/lands/lands.sto", {}, _HIGHS),
+    "small-twostage": Instance("smps/lands/lands.sto", {}, ("l-shaped",)),
     "small-mps": Instance("mps/ship04s.mps", {}, _HIGHS),
     "small-traffic": _traffic("SiouxFalls"),
 }

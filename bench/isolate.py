@@ -16,7 +16,7 @@ Result = dict[str, Any]
 # What a job may spend between timed regions: on imports, reading, compiling and checking.
 _UNTIMED_SECONDS = 600.0
 _MEMORY_SHARE = 0.75
-_REPEAT_BELOW = 0.3
+_REPEAT_BELOW = 1.5
 _parent: Connection | None = None
 
 
@@ -73,6 +73,15 @@ def best_of(run: Callable[[], tuple[Any, float]]) -> tuple[Any, float]:
     if first[1] >= _REPEAT_BELOW:
         return first
     return min(first, run(), run(), key=lambda pair: pair[1])
+
+
+def attempt(run: Callable[[], Any], judge: Callable[[Any], Result], limit: float) -> Result:
+    """The judged value of `run()`, with its "seconds". One that passes is timed as in `best_of`."""
+    value, seconds = timed(run, limit)
+    result = judge(value)
+    if result["outcome"] != "failed" and seconds < _REPEAT_BELOW:
+        seconds = min(seconds, timed(run, limit)[1], timed(run, limit)[1])
+    return result | {"seconds": seconds}
 
 
 def peak_memory() -> int:

@@ -1,107 +1,135 @@
-"""Batches of problems that share their matrices, and the test of their answers and gradients."""
+"""Batches of problems that differ in their costs, and the test of their answers and gradients."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from bench import check
+from bench import check, families
 from bench.flat import Flat, flatten
-from bench.instances import flow, random_qp
 from bench.isolate import Result
-from bench.solvers.native import piqp
+from bench.solvers.conic import conic
 
-FAMILIES = {"qp": random_qp(10, 20, 10, 1), "grid1": flow("grid1", "quadratic")}
-# Every lane is tested for feasibility, and this many against an optimum and a gradient.
-REFERENCE_LANES = 16
 GRADIENT_ACCURACY = 1e-2
-_TIGHT, _STEP = 1e-11, 1e-5
+
+
+class Batch(NamedTuple):
+    """`build(c)` is the problem whose first group has the costs `c`, one of `costs`."""
+
+    build: Callable[[Any], Any]
+    costs: np.ndarray
+    smoothing: float = 0.0
+
+
+def _family(name: str, lanes: int) -> Batch:
+    family = families.FAMILIES[name](lanes)
+    return Batch(family.in_arrays, family.c)
+
+
+def _block_qp(lanes: int) -> Batch:
+    import jaxblock as jb
+
+    c, *fields, b0 = families.block_qp()
+
+    def build(c: Any) -> Any:
+        return jb.Problem(jb.Blocks(c, *fields, domain=jb.NonNegative()), b0)
+
+    return Batch(build, np.random.default_rng(1).standard_normal((lanes, *c.shape)))
+
+
+def _flow(lanes: int) -> Batch:
+    """Eight commodities on a 5 by 5 grid, whose links have other costs in each lane."""
+    import jaxblock as jb
+
+    problem = jb.models.random_grid(5, 8, objective="quadratic").problem
+    total, flows = (vars(group) | {"Q": None} for group in problem.blocks)
+
+    def build(c: Any) -> Any:
+        return jb.Problem([jb.Blocks(**total | {"c": c}), jb.Blocks(**flows)], problem.b0)
+
+    return Batch(build, np.random.default_rng(1).uniform(1, 10, (lanes, 1, problem.links)), 1.0)
+
+
+BATCHES = {name: partial(_family, name) for name in families.FAMILIES}
+BATCHES |= {"qp": _block_qp, "flow": _flow}
 
 
 class Lanes(NamedTuple):
-    """The costs `c` and right sides `b` of each lane, as flat rows. The loss is `weights @ x`.
+    """A batch in flat form: each lane's costs, optimum, and gradient of the loss `weights @ x`.
 
-    `optima` and `gradients` are for the first few lanes.
+    The gradient is in the costs that vary, which come first.
     """
 
-    family: str
+    name: str
     flat: Flat
     c: np.ndarray
-    b: np.ndarray
     weights: np.ndarray
-    optima: np.ndarray = np.zeros(0)
-    gradients: np.ndarray = np.zeros(0)
+    optima: np.ndarray
+    gradients: np.ndarray
 
     def flats(self) -> list[Flat]:
-        return [self.flat._replace(c=c, low=b, high=b) for c, b in zip(self.c, self.b, strict=True)]
+        return [self.flat._replace(c=c) for c in self.c]
 
     def first(self, count: int) -> Lanes:
-        return self._replace(c=self.c[:count], b=self.b[:count])
+        return self._replace(c=self.c[:count])
 
-    def judge(self, x: np.ndarray, gradients: np.ndarray | None = None) -> Result:
-        """The worst lane's errors, and the outcome.
+    def errors(self, gradients: Any) -> np.ndarray:
+        """Each lane's relative error."""
+        exact = self.gradients[: len(gradients)]
+        found = np.reshape(gradients, (len(exact), -1))[:, : exact.shape[1]]
+        return np.linalg.norm(found - exact, axis=1) / np.linalg.norm(exact, axis=1)
 
-        A gradient jumps where the active set changes, so the median lane decides on those.
-        """
-        answers = [check.measure(flat, row) for flat, row in zip(self.flats(), x, strict=False)]
-        judged = [check.judge(a, optimum) for a, optimum in zip(answers, self.optima, strict=False)]
-        worst = [max(a["infeasibility"] for a in answers), max(a["error"] for a in judged)]
-        result: Result = {"infeasibility": worst[0], "error": worst[1]}
-        passed = max(worst) <= check.ACCURACY
+    def judge(self, x: Any, gradients: Any = None) -> Result:
+        """The errors and the outcome of the worst lane."""
+        lanes = zip(self.flats(), np.asarray(x), self.optima, strict=False)
+        judged = [check.judge(check.measure(flat, own), optimum) for flat, own, optimum in lanes]
+        result = {key: max(lane[key] for lane in judged) for key in ("infeasibility", "error")}
+        passed = all(lane["outcome"] == "ok" for lane in judged)
         if gradients is not None:
-            pairs = zip(gradients, self.gradients, strict=False)
-            errors = [np.linalg.norm(found - true) / np.linalg.norm(true) for found, true in pairs]
-            result |= {"gradient_error": np.median(errors), "worst_gradient": np.max(errors)}
-            passed &= np.isfinite(gradients).all() and np.median(errors) <= GRADIENT_ACCURACY
+            errors = self.errors(gradients)
+            wrong = int((~(errors <= GRADIENT_ACCURACY)).sum())
+            result |= {"gradient_error": errors.max(), "wrong_gradients": wrong}
+            passed &= not wrong
         return result | {"outcome": "ok" if passed else "failed"}
 
-    def problems(self) -> tuple[Any, Any]:
-        """One `Problem` whose vectors have a leading axis of lanes, and its `in_axes`."""
-        import jax
 
-        import jaxblock as jb
-
-        template = FAMILIES[self.family].build().problem
-        stacked: dict[int, Any] = {}
-
-        def take(rows: np.ndarray, start: int, *shape: int) -> Any:
-            every = jax.numpy.asarray(rows[:, start : start + np.prod(shape)].reshape(-1, *shape))
-            stacked[id(leaf := every[0])] = every
-            return leaf
-
-        groups, column, row = [], 0, template.links
-        for group, (count, size, rows) in zip(template.blocks, template.shapes, strict=True):
-            b = take(self.b, row, count, rows) if rows else None
-            groups.append(
-                jb.Blocks(**vars(group) | {"c": take(self.c, column, count, size), "b": b})
-            )
-            column, row = column + count * size, row + count * rows
-        one = jb.Problem(groups, take(self.b, 0, template.links))
-        axes = jax.tree.map(lambda leaf: 0 if id(leaf) in stacked else None, one)
-        return jax.tree.map(lambda leaf: stacked.get(id(leaf), leaf), one), axes
+def draw(name: str, count: int) -> Lanes:
+    batch = BATCHES[name](count)
+    flat, varied = flatten(batch.build(batch.costs[0])), batch.costs[0].size
+    flat = flat._replace(Q=sp.csr_array(flat.Q + batch.smoothing * sp.eye_array(len(flat.c))))
+    c = np.hstack([batch.costs.reshape(count, -1), np.tile(flat.c[varied:], (count, 1))])
+    weights = np.random.default_rng(1).standard_normal(len(flat.c))
+    x, gradients = map(np.array, zip(*(_exact(flat, own, weights) for own in c), strict=True))
+    optima = [check.objective(flat._replace(c=c), x) for c, x in zip(c, x, strict=True)]
+    return Lanes(name, flat, c, weights, np.array(optima), gradients[:, :varied])
 
 
-def draw(family: str, count: int) -> Result:
-    """Seeded feasible "lanes", with references from PIQP at a tight tolerance."""
-    problem, rng = FAMILIES[family].build().problem, np.random.default_rng(0)
-    flat = flatten(problem)
-    n = len(flat.c)
-    if family == "qp":  # as the generator draws them
-        c, b = rng.random((count, n)), rng.random((count, n)) @ flat.A.T
-    else:  # lower demands still fit the capacities
-        pairs, _, nodes = problem.shapes[1]
-        shares = np.repeat(rng.uniform(0.7, 1, (count, pairs)), nodes, axis=1)
-        c = flat.c * rng.uniform(0.8, 1.2, (count, n))
-        b = flat.low * np.hstack([np.ones((count, problem.links)), shares])
-    lanes = Lanes(family, flat, c, np.ascontiguousarray(b), rng.standard_normal(n))
+def _exact(flat: Flat, c: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """`x` and the gradient: from Clarabel's point, active-set steps until both hold to rounding."""
+    import clarabel
 
-    # dx/dc is symmetric, so the loss's gradient is the derivative of x along the weights.
-    some, step = lanes.first(REFERENCE_LANES), _STEP * abs(c).max()
-    at, ahead, behind = (
-        np.array(list(piqp(some._replace(c=some.c + h * lanes.weights).flats(), _TIGHT)()))
-        for h in (0, step, -step)
-    )
-    optima = np.array([check.objective(f, x) for f, x in zip(some.flats(), at, strict=True)])
-    lanes = lanes._replace(optima=optima, gradients=(ahead - behind) / (2 * step))
-    return {"outcome": "ok", "lanes": lanes}
+    form, n, settings = conic([flat]), len(c), clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
+    G, h, equal = form.A.tocsr(), form.b[0], form.zero
+    cones = [clarabel.ZeroConeT(equal), clarabel.NonnegativeConeT(len(h) - equal)]
+    start = clarabel.DefaultSolver(form.P, c, form.A, h, cones, settings).solve()
+    x, z = np.array(start.x), np.array(start.z)
+    for _ in range(20):
+        active = (z + G @ x - h > 0) | (np.arange(len(h)) < equal)
+        K = sp.block_array([[flat.Q, G[active].T], [G[active], None]]).tocsc()
+        factor = sp.linalg.splu(K - 1e-9 * sp.diags_array(1.0 * (np.arange(K.shape[0]) >= n)))
+        sides = np.c_[np.r_[-c, h[active]], np.r_[-weights, 0 * h[active]]]
+        # Corrections keep the multipliers of dependent rows where Clarabel put them.
+        both = np.c_[np.r_[x, z[active]], np.zeros(len(sides))]
+        for _ in range(4):
+            both += factor.solve(sides - K @ both)
+        x, z[:] = both[:n, 0], 0
+        z[active] = both[n:, 0]
+        if (G @ x - h).max() < 1e-11 and z[equal:].min() > -1e-11:
+            return both[:n].T
+    raise RuntimeError("the reference found no exact active set")

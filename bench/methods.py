@@ -1,10 +1,15 @@
 """The first table of Lam, Sun and Toh: every method on small instances, to tolerance 1e-5."""
 
 from bench import records
-from bench.check import CRITERION, TOLERANCES
+from bench.check import CRITERION
 from bench.instances import Instance, flow, random_qp, table
 from bench.isolate import Result, isolated
 from bench.ours import Subject
+
+
+def _curved(group: object) -> dict[str, float]:
+    return {"Q": 0.1}
+
 
 ROWS = {
     "rand-m1-n20-t1": random_qp(1, 20, 10, 1),
@@ -12,7 +17,7 @@ ROWS = {
     "rand-m10-n20-t2": random_qp(10, 20, 10, 2),
     "rand-m50-n80-t2": random_qp(50, 80, 10, 2),
     "mnetgen": Instance("mnetgen/mnetgen.nod", {}),
-    "qp-pds1": Instance("mnetgen/pds1.nod", {}, curvature=0.1),
+    "qp-pds1": Instance("mnetgen/pds1.nod", {}, changed=_curved),
     "qp-grid1": flow("grid1", "quadratic"),
     "table-20x20x20": table(20, 20, 20),
 }
@@ -47,7 +52,8 @@ def _row(instance: Instance, methods: list[str], limit: float) -> Result:
     subject, row = Subject(instance), {}
     for method in methods:
         try:
-            row[method] = subject.measure(limit, method, TOLERANCES[:1])[0]
+            subject.solve(limit, method=method)  # compiles
+            row[method] = subject.measure(limit, method=method)
         except ValueError as error:  # a method may refuse a problem
             row[method] = {"outcome": "error", "note": str(error)}
     return row

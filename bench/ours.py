@@ -1,64 +1,74 @@
-"""Timing jaxblock itself: analysis, scaling and factors count, and compilation does not."""
+"""Timing `jaxblock.solve`, from scratch each time but for the programs that it has compiled."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
 
 from bench import check
 from bench.flat import Flat, dual, primal
 from bench.instances import Instance, flatten_model
-from bench.isolate import Result, best_of
+from bench.isolate import Result, attempt
 
 # What a duality gap must reach before its objective stands in for an unpublished optimum.
 _PROOF = check.ACCURACY / 10
+# `solve` keeps its own time limit. This much more allows for compilation.
+_GRACE = 300
 
 
 class Subject:
-    """An instance, flattened once and solved as often as needed, each time from scratch."""
+    """An instance, flattened once and solved as often as needed."""
 
     def __init__(self, instance: Instance) -> None:
         self.model = instance.build()
-        self._compiling: dict[str, float] = {}
-        self._pristine = copy.deepcopy(self.model.problem)
+        self._fresh = _fresh_problems(instance, self.model)
         self.flat = flatten_model(self.model)
         self.optimum = instance.optimum()
 
-    def solve(self, **options: Any) -> tuple[Any, dict[str, float]]:
-        from jaxblock.api.timed import run
+    def solve(self, limit: float, **options: Any) -> Any:
+        """Presolve, the analysis of patterns, scaling and factors are all done anew."""
+        import jax
+
+        import jaxblock as jb
         from jaxblock.core.newton import planning
 
-        # A sparsity pattern caches its analysis, so each solve gets an untouched copy.
         planning.forget()
-        return run(copy.deepcopy(self._pristine), **options)
+        return jax.block_until_ready(jb.solve(self._fresh(), time_limit=limit, **options))
 
     def measure(
-        self, limit: float, method: str = "auto", tolerances: Sequence[float] = check.TOLERANCES
-    ) -> tuple[Result, Any]:
-        """The checked result, and its solution."""
+        self, limit: float, judge: Callable[[Any], Result] | None = None, **options: Any
+    ) -> Result:
+        """The checked result, with the "seconds" of a call that has nothing left to compile."""
         from jaxblock import Status
 
-        for tol in tolerances:
-
-            def once(tol: float = tol) -> tuple[Any, float]:
-                solution, seconds = self.solve(method=method, tol=tol, time_limit=limit)
-                self._compiling[method] = self._compiling.get(method, 0) + seconds["compile"]
-                return solution, seconds["solve"]
-
-            solution, seconds = best_of(once)
+        def judged(solution: Any) -> Result:
             status = Status(int(solution.status))
-            if self.optimum is None and status == Status.SOLVED:
-                options = {"method": method, "time_limit": min(limit, 2 + 2 * seconds)}
-                tight, _ = self.solve(tol=_PROOF / 100, **options)
-                self.optimum = proven_optimum(self.flat, tight)
-            result = check.judge(check.measure(self.flat, primal(solution)), self.optimum)
-            result |= {"seconds": seconds, "compile": self._compiling[method], "tol": tol}
-            result |= {"steps": int(solution.iterations), "status": status.name.lower()}
+            result = {"steps": int(solution.iterations), "status": status.name.lower()}
             if status != Status.SOLVED:
                 limited = status in (Status.TIME_LIMIT, Status.ITERATION_LIMIT)
-                return result | {"outcome": "limit" if limited else "failed"}, solution
-            if result["outcome"] != "failed":
-                break
-        return result, solution
+                return result | {"outcome": "limit" if limited else "failed"}
+            if judge is not None:
+                return result | judge(solution)
+            if self.optimum is None:
+                self.optimum = proven_optimum(self.flat, self.solve(limit, tol=_PROOF / 10))
+            return result | check.judge(check.measure(self.flat, primal(solution)), self.optimum)
+
+        return attempt(lambda: self.solve(limit, **options), judged, limit + _GRACE)
+
+
+def _fresh_problems(instance: Instance, model: Any) -> Callable[[], Any]:
+    """Makes the problem with no analysis cached. For an MPS file, that is our presolve."""
+    import jax
+
+    from jaxblock.io.mps.parser import parse_mps
+    from jaxblock.models.programs import FlatProgram
+
+    if isinstance(model, FlatProgram):
+        parsed = parse_mps(instance.path).flat(relax=False)
+        return lambda: FlatProgram(parsed, size_classes=True).problem
+    leaves, structure = jax.tree.flatten(copy.deepcopy(model.problem))
+    shared = {id(leaf): leaf for leaf in leaves}
+    problem = structure.unflatten(leaves)
+    return lambda: copy.deepcopy(problem, dict(shared))
 
 
 def proven_optimum(flat: Flat, solution: Any) -> float | None:

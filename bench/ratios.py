@@ -12,37 +12,24 @@ Results = dict[str, dict[str, Result]]
 
 
 class Ratio(NamedTuple):
-    """`bound` is ">" if no peer finished, and "<" if jaxblock did not.
-
-    `partial` says that another peer was stopped before this one's time, so it might have won.
-    """
+    """`bound` is ">" if that peer was stopped, and "<" if jaxblock was."""
 
     peer: str
     value: float
     bound: str
-    partial: bool
 
     def __str__(self) -> str:
-        return f"{self.bound} {number(self.value)}{' *' * self.partial}".strip()
+        return f"{self.bound} {number(self.value)}".strip()
 
 
 def ratio(ours: Result | None, peers: dict[str, Result]) -> Ratio | None:
-    """None when there is nothing to compare. An answer that failed its check never counts."""
-    done, stopped = (
-        {name: peer["seconds"] for name, peer in peers.items() if peer["outcome"] == outcome}
-        for outcome in ("ok", "limit")
-    )
-    if ours is None or ours["outcome"] not in ("ok", "limit"):
+    """What is proven of the fastest peer, if anything. An answer that failed never counts."""
+    timed = {name: peer for name, peer in peers.items() if peer["outcome"] in ("ok", "limit")}
+    if ours is None or ours["outcome"] not in ("ok", "limit") or not timed:
         return None
-    if done:
-        peer, bound = min(done, key=done.__getitem__), "<" * (ours["outcome"] == "limit")
-    elif stopped and ours["outcome"] == "ok":
-        peer, bound = max(stopped, key=stopped.__getitem__), ">"
-    else:
-        return None
-    seconds = peers[peer]["seconds"]
-    partial = any(other < seconds for other in stopped.values())
-    return Ratio(peer, seconds / ours["seconds"], bound, partial)
+    name = min(timed, key=lambda name: (timed[name]["seconds"], timed[name]["outcome"] != "ok"))
+    bound = ">" * (timed[name]["outcome"] == "limit") + "<" * (ours["outcome"] == "limit")
+    return None if bound == "><" else Ratio(name, timed[name]["seconds"] / ours["seconds"], bound)
 
 
 def _ratios(results: Results) -> dict[str, Ratio | None]:
@@ -56,25 +43,35 @@ def report(results: Results) -> str:
     found, summary, notes = _ratios(results), [], []
     for name, row in results.items():
         ours, best = row["jaxblock"], found[name]
-        line = [name, *["-"] * 3]
+        line = [name, *["-"] * 4]
         if "shape" in ours:
-            line[1:] = "{:,} x {:,}".format(*ours["shape"]), ours["steps"], number(ours["compile"])
-        peer = "-" if best is None else "none finished" if best.bound == ">" else best.peer
-        summary.append([*line, cell(ours), peer, cell(best and row[best.peer]), best or "-"])
-        if errors := [f"{k} {v['flow_error']:.1e}" for k, v in row.items() if "flow_error" in v]:
-            notes.append(f"- {name}, error in link flows: {', '.join(errors)}")
+            line[1:3] = f"{ours['shape'][1]:,}", number(ours["first"])
+            line[3:] = cell(ours["default"]), f"{ours['steps']:,}"
+        peer = "-" if best is None else f"{best.peer} {cell(row[best.peer])}"
+        others = [
+            f"{k} {ratio(ours, {k: v}) or v['outcome']}"
+            for k, v in row.items()
+            if v.get("leader") and (best is None or k != best.peer)
+        ]
+        summary.append([*line, cell(ours), peer, best or "-", ", ".join(others)])
         notes += [f"- {name}, {k}: {v['note']}" for k, v in row.items() if "note" in v]
-    header = ["Instance", "Rows x columns", "Steps", "Compile (s)", "jaxblock (s)"]
+        notes += [
+            f"- {name}, {k}: flows within {v['flow_error']:.1e} at {v['tol']:g}; with defaults, "
+            f"within {v['default']['flow_error']:.1e} in {cell(v['default'])} s"
+            for k, v in row.items()
+            if "flow_error" in v and "flow_error" in v["default"]
+        ]
+    header = ["Instance", "Columns", "First call, s", "Default `tol`, s", "Steps", "Ours, s"]
     solvers = list(dict.fromkeys(solver for row in results.values() for solver in row))
     times = [[name, *(cell(row.get(s)) for s in solvers)] for name, row in results.items()]
     return "\n".join(
         [
-            markdown([*header, "Fastest peer", "Its time (s)", "Ratio"], summary),
+            markdown([*header, "Fastest peer, s", "Ratio", "Other ratios"], summary),
             _geometric_mean([r for name, r in found.items() if name.startswith("linear-")]),
             markdown(["Seconds", *solvers], times),
             *notes,
-            "\nA ratio below 1 is a loss. `> t`: stopped after t seconds. `*`: some peers were "
-            "stopped sooner than the one compared with. Times include set-up, but not compilation.",
+            "\nA ratio below 1 is a loss. `> t`: stopped after t seconds. Times include presolve "
+            "and set-up. The first call is at the default `tol`, and includes compilation.",
             CRITERION,
         ]
     )
@@ -87,8 +84,7 @@ def _geometric_mean(family: list[Ratio | None]) -> str:
         return ""
     if len(known) < len(family) or len(bounds) > 1:
         return "The linear family has no geometric mean: a ratio is missing or unbounded.\n"
-    value = statistics.geometric_mean(r.value for r in known)
-    mean = Ratio("", value, "".join(bounds), any(r.partial for r in known))
+    mean = Ratio("", statistics.geometric_mean(r.value for r in known), "".join(bounds))
     return f"Geometric mean over {len(known)} linear instances: {mean}\n"
 
 

@@ -91,8 +91,6 @@ def cell(result: Result | None) -> str:
         return "error"
     text = "> " * (outcome == "limit") + number(result["seconds"])
     notes = [outcome] * (outcome in ("failed", "unverified"))
-    if outcome == "ok" and result.get("tol", 1) < 1e-5:
-        notes.append(f"tol {result['tol']:g}")
     if "timed_lanes" in result:
         notes.append(f"scaled from {result['timed_lanes']}")
     return f"{text} ({', '.join(notes)})" if notes else text

@@ -26,7 +26,7 @@ def _solve(instance: Instance, limit: float) -> Result:
     from jaxblock.api.timed import run
 
     problem = instance.build().problem
-    solution, seconds = run(problem, tol=check.TOLERANCES[0], time_limit=limit)
+    solution, seconds = run(problem, time_limit=limit)
     memory = peak_memory()  # before the check builds its own large matrices
     flat, x = flatten(problem), primal(solution)
     result: Result = check.measure(flat, x) | {"gap": check.suboptimality(flat, x, dual(solution))}

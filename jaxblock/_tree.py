@@ -104,14 +104,14 @@ def _any_lane_batched(size: int, batched: list[bool], flags: Array) -> tuple[Arr
 
 
 @jax.custom_batching.custom_vmap
-def zero_in_batch(values: Array) -> Array:
-    """`values` itself, but unbatched zeros if it differs between `vmap` lanes."""
+def lane_sum(values: Array) -> Array:
+    """`values` itself, but under `vmap` the sum over the lanes, unbatched."""
     return values
 
 
-@zero_in_batch.def_vmap
-def _zero_in_batch_batched(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
-    return jnp.zeros(values.shape[1:], values.dtype) if batched[0] else values, False
+@lane_sum.def_vmap
+def _lane_sum_batched(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
+    return lane_sum(values.sum(axis=0) if batched[0] else size * values), False
 
 
 def subtract(a: T, b: T) -> T:

@@ -91,6 +91,25 @@ def test_native_peers_are_given_the_same_problem(name, kind):
     assert check.judge(check.measure(flat, x), optimum)["outcome"] == "ok"
 
 
+def test_specialists_reach_the_simplex_optimum():
+    rng = np.random.default_rng(0)
+    W = np.c_[np.eye(3), -np.eye(3)]
+    stages = jb.models.two_stage(
+        [1.0, 2.0],
+        rng.uniform(1, 5, (7, 6)),
+        rng.random((3, 2)),
+        W,
+        rng.uniform(1, 9, (7, 3)),
+        A=[[1.0, 1.0]],
+        b=jb.Box(upper=8.0),
+    )
+    flows = jb.models.random_grid(4, 12, objective="linear")
+    for name, model in ("l-shaped", stages), ("column-generation", flows):
+        flat = flatten(model.problem)
+        (x,), (vertex,) = (PEERS[peer].prepare([flat], 1e-7)() for peer in (name, "highs-simplex"))
+        assert check.judge(check.measure(flat, x), check.objective(flat, vertex))["outcome"] == "ok"
+
+
 def test_ratios_ignore_failures_and_mark_bounds():
     def result(outcome, seconds):
         return {"outcome": outcome, "seconds": seconds}
@@ -98,14 +117,16 @@ def test_ratios_ignore_failures_and_mark_bounds():
     ours, wrong, stopped = result("ok", 2), result("failed", 1), result("limit", 10)
     assert str(ratio(ours, {"a": wrong, "b": result("ok", 8), "c": stopped})) == "4"
     assert str(ratio(ours, {"a": wrong, "c": stopped})) == "> 5"
-    assert str(ratio(ours, {"b": result("ok", 20), "c": stopped})) == "10 *"
+    assert str(ratio(ours, {"b": result("ok", 20), "c": stopped})) == "> 5"
+    assert str(ratio(ours, {"b": result("limit", 30), "c": stopped})) == "> 5"
+    assert str(ratio(ours, {"c": stopped, "b": result("ok", 10)})) == "5"
     assert str(ratio(stopped, {"b": result("ok", 1)})) == "< 0.1"
     assert ratio(wrong, {"b": ours}) is None
 
 
 def test_a_report_uses_the_newest_results_of_one_machine(tmp_path, capsys):
     def run(machine, solver, seconds):
-        result = {"instance": "pds-10", "solver": solver, "outcome": "ok", "seconds": seconds}
+        result = {"instance": "lp-pds-10", "solver": solver, "outcome": "ok", "seconds": seconds}
         facts = {"machine": {"processor": machine}, "versions": {"jax": "0"}}
         return {"command": "peers", "results": [result], **facts}
 
@@ -118,5 +139,5 @@ def test_a_report_uses_the_newest_results_of_one_machine(tmp_path, capsys):
     path, picture = tmp_path / "runs.json", tmp_path / "ratios.png"
     path.write_text(json.dumps(runs))
     peers.main(["--report", "--json", str(path), "--plot", str(picture)])
-    assert "| 2 | osqp | 7 | 3.5 |" in capsys.readouterr().out
+    assert "| 2 | osqp 7 | 3.5 |" in capsys.readouterr().out
     assert picture.read_bytes().startswith(b"\x89PNG")

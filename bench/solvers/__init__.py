@@ -12,12 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from bench.flat import Flat
-from bench.solvers import conic, jitted, native
+from bench.solvers import conic, jitted, lshaped, native, paths
 
 Prepare = Callable[[Sequence[Flat], float], Callable[[], Iterator[np.ndarray]]]
 
 
 class Peer(NamedTuple):
+    """A specialist has no `kinds`: it runs on the instances that name it."""
+
     package: str
     kinds: tuple[str, ...]
     prepare: Prepare
@@ -33,6 +35,8 @@ PEERS = {
     "scs": Peer("scs", ("lp", "qp", "kleinrock"), conic.scs),
     "mpax": Peer("mpax", ("lp", "qp"), jitted.mpax),
     "ipopt": Peer("casadi", ("kleinrock",), native.ipopt),
+    "column-generation": Peer("highspy", (), paths.column_generation),
+    "l-shaped": Peer("highspy", (), lshaped.l_shaped),
 }
 
 

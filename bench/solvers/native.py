@@ -13,25 +13,36 @@ Run = Callable[[], Iterator[np.ndarray]]
 NO_LIMIT = 10**9
 
 
-def _highs(solver: str, lanes: Sequence[Flat], tol: float) -> Run:
+def linear_program(
+    c: np.ndarray, matrix: Any, low: Any, high: Any, lower: Any, upper: Any, **options: Any
+) -> Any:
+    """HiGHS, holding `min c'x` subject to `low <= matrix x <= high` and `lower <= x <= upper`."""
     import highspy
 
+    highs = highspy.Highs()
+    for name, value in {"output_flag": False, **options}.items():
+        if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+            raise ValueError(f"HiGHS refuses the option {name} = {value}")
+    highs.addRows(len(low), low, high, 0, *np.zeros((2, 0), np.int32), np.zeros(0))
+    add_columns(highs, c, matrix, lower, upper)
+    return highs
+
+
+def add_columns(
+    highs: Any, c: np.ndarray, matrix: Any, lower: Any = 0, upper: Any = np.inf
+) -> None:
+    A, bounds = sp.csc_array(matrix), (np.zeros(len(c)) + end for end in (lower, upper))
+    highs.addCols(len(c), c, *bounds, A.nnz, A.indptr[:-1], A.indices, A.data)
+
+
+def _highs(solver: str, lanes: Sequence[Flat], tol: float) -> Run:
     (flat,) = lanes
-    lp, A = highspy.HighsLp(), flat.A.tocsc()
-    lp.num_row_, lp.num_col_ = A.shape
-    lp.col_cost_, lp.col_lower_, lp.col_upper_ = flat.c, flat.lower, flat.upper
-    lp.row_lower_, lp.row_upper_, lp.offset_ = flat.low, flat.high, flat.constant
-    lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = A.indptr, A.indices, A.data
-    # No basis is asked for, so the interior point method is spared its crossover.
-    options: dict[str, Any] = {"output_flag": False, "solver": solver, "run_crossover": "off"}
-    options["kkt_tolerance"] = tol
+    data = flat.c, flat.A.tocsc(), flat.low, flat.high, flat.lower, flat.upper
 
     def run() -> Iterator[np.ndarray]:
-        highs = highspy.Highs()
-        for name, value in options.items():
-            if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
-                raise ValueError(f"HiGHS refuses the option {name} = {value}")
-        highs.passModel(lp)
+        # No basis is asked for, so the interior point method is spared its crossover.
+        highs = linear_program(*data, solver=solver, run_crossover="off", kkt_tolerance=tol)
+        highs.changeObjectiveOffset(flat.constant)
         highs.run()
         yield np.array(highs.getSolution().col_value)
 

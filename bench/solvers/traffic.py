@@ -1,18 +1,21 @@
-"""AequilibraE's biconjugate Frank-Wolfe method, run until its link flows are close enough."""
+"""AequilibraE's biconjugate Frank-Wolfe method, and the test of link flows."""
 
 from __future__ import annotations
 
 import logging
 import os
-import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bench.check import ACCURACY
-from bench.isolate import Result, best_of, timed
+from bench.check import loosest
+from bench.isolate import Result, attempt
 from bench.solvers.native import NO_LIMIT
+
+# What both solvers must reach in link flows, and the settings of their own tests that they try.
+FLOW_ERROR = 1e-3
+TOLERANCES = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7)
 
 
 class Traffic(NamedTuple):
@@ -56,9 +59,14 @@ class Traffic(NamedTuple):
         excess = np.bincount(ends, np.r_[flows, -flows, -self.demand, self.demand])
         return float(abs(excess).max() / flows.max())
 
+    def judge(self, flows: np.ndarray) -> Result:
+        errors = {"flow_error": self.flow_error(flows), "infeasibility": self.imbalance(flows)}
+        passed = all(error <= FLOW_ERROR for error in errors.values())
+        return errors | {"outcome": "ok" if passed else "failed"}
 
-def aequilibrae(traffic: Traffic, goal: float, limit: float) -> Result:
-    """The time to reach the flow error `goal`. Watching the error is not counted."""
+
+def aequilibrae(traffic: Traffic, limit: float) -> Result:
+    """The result at the loosest relative gap that passes, and as "default" with its defaults."""
     os.environ["AEQ_SHOW_PROGRESS"] = "FALSE"
     import pandas as pd
     from aequilibrae.matrix import AequilibraeMatrix
@@ -91,8 +99,7 @@ def aequilibrae(traffic: Traffic, goal: float, limit: float) -> Result:
     trips.matrices[:, :, 0] = table
     trips.computational_view(["trips"])
 
-    def assign(goal: float) -> tuple[Result, float]:
-        began, watching = time.perf_counter(), 0.0
+    def assign(gap: float | None) -> np.ndarray:
         graph = Graph()
         graph.network = pd.DataFrame(links)
         graph.prepare_graph(centroids + 1)
@@ -108,26 +115,13 @@ def aequilibrae(traffic: Traffic, goal: float, limit: float) -> Result:
         job.set_capacity_field("capacity")
         job.set_time_field("time")
         job.set_algorithm("bfw")
-        job.max_iter, job.rgap_target = NO_LIMIT, 0.0
-        method, own_test = job.assignment, job.assignment.check_convergence
-
-        def close_enough() -> bool:
-            nonlocal watching
-            own_test()
-            before = time.perf_counter()
-            done = t.flow_error(method.fw_total_flow) <= goal or before - began - watching > limit
-            watching += time.perf_counter() - before
-            return done
-
-        method.check_convergence = close_enough
+        if gap is not None:
+            job.max_iter, job.rgap_target = NO_LIMIT, gap
         job.execute(log_specification=False)
-        seconds, flows = time.perf_counter() - began - watching, method.fw_total_flow
-        answer = {"flow_error": t.flow_error(flows), "infeasibility": t.imbalance(flows)}
-        return answer | {"steps": method.iter}, seconds
+        return job.assignment.fw_total_flow
 
-    assign(np.inf)  # two steps, which pay for its late imports
-    answer, seconds = best_of(lambda: timed(lambda: assign(goal), 2 * limit + 5)[0])
-    outcome = "ok" if answer["flow_error"] <= goal else "limit"
-    feasible = answer["infeasibility"] <= ACCURACY
-    answer["goal"] = goal
-    return answer | {"outcome": outcome if feasible else "failed", "seconds": seconds}
+    def once(gap: float | None) -> Result:
+        return attempt(lambda: assign(gap), t.judge, limit)
+
+    assign(TOLERANCES[0])  # pays for its late imports
+    return loosest(once, TOLERANCES) | {"default": once(None)}

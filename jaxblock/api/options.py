@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxblock._tree import known
+from jaxblock.core.tolerances import default_tol
 from jaxblock.derivative import Derivative
 from jaxblock.methods import METHODS, Method
 from jaxblock.methods.driver import Limits
@@ -45,7 +46,7 @@ def as_smoothing(smoothing: Any) -> Any:
 
 
 def as_limits(dtype: np.dtype, tol: Any, max_iter: Any) -> Limits:
-    tol = (1e-5 if dtype == jnp.float64 else 1e-4) if tol is None else as_tol(tol)
+    tol = default_tol(dtype) if tol is None else as_tol(tol)
 
     def scalar(value: Any, dtype: Any) -> Any:
         return value.astype(dtype) if isinstance(value, Array) else np.asarray(value, dtype)

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock._tree import pytree, static, subtract
+from jaxblock.core.lanes.chunks import on_lanes
 from jaxblock.core.newton import active_set, frames
 from jaxblock.core.newton.active_set import Unknowns
 from jaxblock.core.newton.lifting import Lifted
@@ -173,10 +174,19 @@ class Conditions:
 
     def _symmetric(self, rhs: Pair) -> tuple[Pair, DerivativeReport]:
         context, levels, options = self.context, self.levels, self.context.options
-        u = self.prox_input(self.lifted, self.at)
         tol = options.tol or (levels.direct if context.direct else levels.iterative)
         limit = options.max_iter or (200 if context.direct else 20_000)
-        solved = (self._direct if context.direct else self._iterative)(u, rhs, Stop(tol, limit))
+
+        def solve(fixed: tuple[Context, Pair], _: Solved[Pair]) -> Solved[Pair]:
+            own = Conditions(fixed[0])
+            u = own.prox_input(own.lifted, own.at)
+            return (own._direct if context.direct else own._iterative)(
+                u, fixed[1], Stop(tol, limit)
+            )
+
+        nothing = jnp.zeros((), self.lifted.std.dtype), jnp.zeros((), bool), jnp.int32(0)
+        blank = Solved(jax.tree.map(jnp.zeros_like, tuple(self.at)), *nothing)
+        solved = on_lanes(context.usable, solve, (context, rhs), blank)
         small = solved.residual <= max(levels.exact, 10 * tol)
         status = jnp.where(
             small & context.exact, DerivativeStatus.EXACT, DerivativeStatus.APPROXIMATE

@@ -5,6 +5,7 @@ one number for each block, by which a solve with the block's factor is divided. 
 the blocks, so `t` may differ between them only where that matrix has a closed-form inverse.
 """
 
+import copy
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -70,6 +71,15 @@ class Sweep:
         """Each part's penalty. Formed where it is used, so that it is never stored in full."""
         pairs = zip(self.std.parts, self.weights, strict=True)
         return tuple(w * self.t[part.group] for part, w in pairs)
+
+    def at_step(self, varying: Array) -> "Sweep":
+        """The same sweep, as if it depended on a finite number that changes within a loop.
+
+        XLA would otherwise store `1 / (1 + sigma q)` and `sigma` in full, and read both each step.
+        """
+        same = copy.copy(self)
+        same.t = tuple(t + 0 * varying for t in self.t)
+        return same
 
     def solve_link(self, r: Array) -> Array:
         """`(A sigma A')^-1 r`."""

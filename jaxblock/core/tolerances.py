@@ -121,6 +121,10 @@ def _median(choices: Sequence[Sequence[Array]], dtype: DTypeLike) -> Array:
     return jax.lax.scan(halve, first(tops, 1), factors)[0]
 
 
+def default_tol(dtype: DTypeLike) -> float:
+    return 1e-5 if dtype == jnp.float64 else 1e-4
+
+
 def rounding_share(dtype: DTypeLike) -> float:
     """A sum is never measured against less than this share of its terms, which rounding blurs."""
     return 1e-6 if jnp.finfo(dtype).bits == 64 else 1e-1

@@ -39,3 +39,8 @@ def memory() -> float:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):
         return float("inf")
+
+
+def working_memory() -> float:
+    """The bytes that a batch should take at a time. A CPU gains nothing from more than a little."""
+    return min(memory() / 4, 2**28 if on_cpu() else 2**34)

@@ -5,32 +5,35 @@
     2. the interior-point method
     3. sGS-ADMM again, from where it was, if that failed too
 
-Each ends in the polish, if that is cheap or `tol` is not yet met.
+Each ends in the polish if `tol` is not yet met; or if it is cheap, and `tol` no looser than usual.
 """
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxblock._stages import anywhere, fetch, loop, namespace
+from jaxblock._stages import anywhere, fetch, loop, namespace, traced
 from jaxblock._tree import replace
 from jaxblock.core import costs
+from jaxblock.core.lanes.chunks import crowded
 from jaxblock.core.newton.planning import NewtonPlan, Outline
+from jaxblock.core.tolerances import default_tol
 from jaxblock.core.workspace import RUNNING, Work
 from jaxblock.methods import driver
 from jaxblock.methods.driver import NEVER, Limits, Run
 from jaxblock.methods.records import Monitor
 from jaxblock.methods.result import Result, updated
 from jaxblock.methods.second_order import phases
-from jaxblock.methods.sgs.method import SGSADMM
+from jaxblock.methods.sgs.method import SGSADMM, State
 from jaxblock.solution import Status
 
 # sGS-ADMM gets as long as this many factorisations of the Newton system would take.
 _FACTORISATIONS = 6
 # It gets at least this many steps; more if a pattern with `_LARGE` entries must be analysed.
 _FIRST, _FIRST_IF_LARGE, _LARGE = 200, 2000, 50_000
+# Many lanes share the cost of starting a small step, but not of a factorisation.
+_IN_BATCH = 4
 # The most steps that a factorisation may cost; fewer on the `filled` shapes that suit sGS-ADMM.
 _AFFORDABLE, _AFFORDABLE_IF_FILLED = 3000, 500
 # A lane is close if its error is within this factor of what the polish needs.
@@ -49,6 +52,14 @@ class Auto(SGSADMM):
     """
 
 
+@dataclass(frozen=True, kw_only=True)
+class Brief(SGSADMM):
+    """sGS-ADMM where the interior point is cheap: only a batch runs long enough for refits."""
+
+    def wants_refit(self, work: Work, state: State, done: Array, running: Array) -> Array:
+        return super().wants_refit(work, state, done, running) & crowded(running)
+
+
 class Rounds:
     """One solve by the default method. `first` is its sGS-ADMM."""
 
@@ -57,6 +68,7 @@ class Rounds:
     ) -> None:
         self.first, self.outline, self.work, self.monitor = first, outline, work, monitor
         self.survey, self.limits, self.xp = outline.survey(), fetch(limits), namespace(work)
+        self.usual = np.asarray(default_tol(work.std.dtype), work.std.dtype)
         small = self.survey.cheap or self.survey.entries < _LARGE
         self.least = -(-(_FIRST if small else _FIRST_IF_LARGE) // first.check_every)
 
@@ -104,11 +116,13 @@ class Rounds:
         return k + 1, run, phases.polished(self.work, plan, result, wanted)
 
     def _worth_polishing(self, result: Result) -> Array:
-        return self.survey.cheap | (result.error > self.limits.tol)
+        return (self.survey.cheap & (self.limits.tol <= self.usual)) | (
+            result.error > self.limits.tol
+        )
 
     def _first_order(self, k: int, run: Run, result: Result, lanes: Array) -> tuple[Run, Result]:
         xp, monitor, (tol, max_iter) = self.xp, self.monitor, self.limits
-        enough = xp.maximum(tol, 1e-5 if tol.dtype == jnp.float64 else 1e-4)
+        enough = xp.maximum(tol, self.usual)
         lanes = lanes & ((k != 1) | (result.error <= _CLOSE * enough))
         own = fetch(run.progress.status)
         status = xp.where(
@@ -123,13 +137,16 @@ class Rounds:
             monitor.begin(int(progress.checks), self.step)
             run = driver.run(self.first, self.work, None, run, goal, self.least, monitor)
         if not monitor.eager or (fetch(run.progress.status) == RUNNING and not monitor.stopped):
-            until = xp.where(k == 3, NEVER, xp.where(k == 2, 0, (k + 1) * self._switch()))
+            until = xp.where(k == 3, NEVER, xp.where(k == 2, 0, (k + 1) * self._switch(result)))
             run = driver.run(self.first, self.work, None, run, goal, until, monitor)
         return run, updated(self.work, result, run, "first_order")
 
-    def _switch(self) -> int:
+    def _switch(self, result: Result) -> Array | int:
         """The checks after which sGS-ADMM gives way."""
         if not self.survey.barrier or (plan := self._plan()) is None:
             return NEVER // 4
         steps = plan.seconds / max(self.step, self.survey.step)
-        return max(self.least, int(_FACTORISATIONS * steps / self.first.check_every))
+        checks = max(self.least, int(_FACTORISATIONS * steps / self.first.check_every))
+        if not (self.survey.cheap and traced(result.status)):
+            return checks
+        return self.xp.where(crowded(result.status), _IN_BATCH, 1) * checks

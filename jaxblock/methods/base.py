@@ -33,6 +33,8 @@ class Method(Policy):
     check_every: int = 20
     # Whether a candidate's `x` and `z` come from one projection, and so are exactly complementary.
     projects: ClassVar[bool] = False
+    # Whether a step is only elementwise work and products with factors made beforehand.
+    stepping: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -89,10 +91,12 @@ class Method(Policy):
     def may_refit(self, state: State) -> bool:
         return False
 
-    def wants_refit(self, work: Work, state: State, done: Array) -> Array:
+    def wants_refit(self, work: Work, state: State, done: Array, running: Array) -> Array:
         """Whether to call `refitted` now. Never batched."""
         raise NotImplementedError
 
-    def refitted(self, work: Work, state: State, done: Array) -> tuple[Scaling, State]:
+    def refitted(
+        self, work: Work, state: State, done: Array, running: Array
+    ) -> tuple[Scaling, State]:
         """A scaling to factorise for, and the state that goes with it."""
         raise NotImplementedError

@@ -12,7 +12,7 @@ from jaxblock.core.newton.planning import Outline
 from jaxblock.core.start import Warm
 from jaxblock.core.workspace import RUNNING, Factors, Work, with_factors
 from jaxblock.methods import driver
-from jaxblock.methods.auto import Auto, Rounds
+from jaxblock.methods.auto import Auto, Brief, Rounds
 from jaxblock.methods.base import Extra, Method
 from jaxblock.methods.driver import NEVER, Limits, Progress, Run, Search
 from jaxblock.methods.records import Monitor
@@ -42,11 +42,10 @@ def run(
 
     survey = outline.survey() if isinstance(method, Auto) else None
     if isinstance(method, SGSADMM):
-        # Refits are for long solves, and there are none where the interior point is cheap.
         brief = survey is not None and survey.cheap and survey.barrier
         options: dict[str, Any] = dict(vars(method))
-        options["refit"] &= factors is None and not brief
-        method = SGSADMM(**options)
+        options["refit"] &= factors is None and not (brief and monitor.eager)
+        method = (Brief if brief and options["refit"] else SGSADMM)(**options)
     full = with_factors(work, factors)
     extra, progress, search, result = _start(method, history, full, warm, status)
     now = Run(progress, search, full.factors)

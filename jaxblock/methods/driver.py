@@ -1,5 +1,6 @@
 """The loop that every method runs under: step, test, keep the best point, look for a proof."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jaxblock._stages import fetch, loop, stage, when
 from jaxblock._tree import any_lane, replace, select
 from jaxblock.core import certificates
 from jaxblock.core.certificates import Ray
+from jaxblock.core.lanes.chunks import on_lanes
 from jaxblock.core.residuals import evaluate, signed
 from jaxblock.core.scaling import Scaling
 from jaxblock.core.standard_form import Point
@@ -132,7 +134,7 @@ def run(
 
     def refit(now: Run) -> Run:
         current, progress = replace(work, factors=now.factors), now.progress
-        scaling, state = _refit(method, current, progress.state, progress.checks)
+        scaling, state = _refit(method, current, progress.state, progress.checks, progress.status)
         factors = factorise(work.plan, work.std, scaling)
         return Run(progress._replace(state=state), now.search, factors)
 
@@ -158,7 +160,7 @@ def _iterate(
         slow = method.suspect(checks, _Pace(*progress.pace).halved)
         stale = jnp.zeros((), bool)
         if method.may_refit(progress.state):
-            stale = method.wants_refit(work, progress.state, checks * method.check_every)
+            stale = method.wants_refit(work, progress.state, checks * method.check_every, running)
         return any_lane(running), any_lane(running & slow) & (checks >= next_look), stale, checks
 
     def going(progress: Progress) -> Array:
@@ -166,26 +168,32 @@ def _iterate(
         return running & ~suspect & ~stale & (checks < pause)
 
     def check(old: Progress) -> Progress:
-        running, budget = old.status == RUNNING, jnp.maximum(limits.max_iter - old.iterations, 1)
-        done = old.checks * method.check_every
-        state, point = method.advance(work, extra, old.state, done, budget)
-        point = point._replace(y=signed(work.std, point.y))
-        iterations = old.iterations + running * jnp.minimum(budget, method.check_every)
-        new = old._replace(iterations=iterations, checks=old.checks + 1)
-        due = running & (
-            (new.checks >= _Pace(*old.pace).next_test) | (budget <= method.check_every)
-        )
-        best, status, pace, history = jax.lax.cond(
-            any_lane(due),
-            lambda: _test(method, work, limits, new._replace(state=state), due, point, verbose),
-            lambda: (old.best, old.status, old.pace, old.history),
-        )
-        state, latest = method.observe(state, _Pace(*pace).lag), Ray(point.x, point.y)
-        return Progress(state, best, latest, status, iterations, new.checks, pace, history)
+        step, stepping = functools.partial(_check, method, verbose), method.stepping
+        return on_lanes(old.status == RUNNING, step, (work, extra, limits), old, stepping)
 
     progress = jax.lax.while_loop(going, check, progress)
     running, suspect, stale, checks = events(progress)
     return progress, (running, suspect, stale & running, checks)
+
+
+def _check(
+    method: Method, verbose: bool, fixed: tuple[Work, Extra, Limits], old: Progress
+) -> Progress:
+    """`check_every` steps, and a test if one is due."""
+    work, extra, limits = fixed
+    running, budget = old.status == RUNNING, jnp.maximum(limits.max_iter - old.iterations, 1)
+    state, point = method.advance(work, extra, old.state, old.checks * method.check_every, budget)
+    point = point._replace(y=signed(work.std, point.y))
+    iterations = old.iterations + running * jnp.minimum(budget, method.check_every)
+    new = old._replace(iterations=iterations, checks=old.checks + 1)
+    due = running & ((new.checks >= _Pace(*old.pace).next_test) | (budget <= method.check_every))
+    best, status, pace, history = jax.lax.cond(
+        any_lane(due),
+        lambda: _test(method, work, limits, new._replace(state=state), due, point, verbose),
+        lambda: (old.best, old.status, old.pace, old.history),
+    )
+    state, latest = method.observe(state, _Pace(*pace).lag), Ray(point.x, point.y)
+    return Progress(state, best, latest, status, iterations, new.checks, pace, history)
 
 
 def _test(
@@ -245,5 +253,7 @@ def _look(method: Method, work: Work, progress: Progress, old: Search) -> tuple[
 
 
 @stage(static=1, once=True)
-def _refit(method: Method, work: Work, state: State, checks: Array) -> tuple[Scaling, State]:
-    return method.refitted(work, state, checks * method.check_every)
+def _refit(
+    method: Method, work: Work, state: State, checks: Array, status: Array
+) -> tuple[Scaling, State]:
+    return method.refitted(work, state, checks * method.check_every, status == RUNNING)

@@ -31,6 +31,7 @@ class NewtonPlan(NamedTuple):
     tables: sparse.SparsePlan | None
     steps: float
     seconds: float
+    numbers: float  # that it stores
 
 
 class Survey(NamedTuple):
@@ -108,8 +109,8 @@ def _survey(outline: Outline) -> Survey:
         solves = sum(s.rows * min(s.rows, 30) * (1 + s.count / 10) for s in std.shapes)
         step = 3 * costs.products(std) + rotation / 3 + device.seconds(passed=solves / 2)
         seconds, numbers = dense.cost(lifted)
-        blocks = NewtonPlan(None, (seconds + rotation) / step, seconds + rotation)
-        fits = numbers + stored <= outline.limit
+        blocks = NewtonPlan(None, (seconds + rotation) / step, seconds + rotation, numbers + stored)
+        fits = blocks.numbers <= outline.limit
         matrices = [M for part in std.own for M in (part.Q, part.A, part.D) if M is not None]
         searched = outline.limit and not (
             _filled(std) or all(isinstance(M, Dense) for M in matrices)
@@ -142,7 +143,7 @@ def _newton(outline: Outline) -> NewtonPlan | None:
     seconds = found[1] + survey.cones
     if survey.dense is not None and survey.dense.seconds <= seconds:
         return survey.dense
-    return NewtonPlan(found[0], seconds / survey.step, seconds)
+    return NewtonPlan(found[0], seconds / survey.step, seconds, found[0].schedule.storage)
 
 
 def forget() -> None:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock._tree import any_lane, select
+from jaxblock.core.lanes.chunks import on_lanes
 from jaxblock.core.newton import active_set, frames, system
 from jaxblock.core.newton.active_set import Unknowns
 from jaxblock.core.newton.lifting import Lifted, Scales
@@ -101,10 +102,37 @@ def _linearised(lifted: Lifted, scales: Scales, t: Vectors, at: Unknowns) -> _Li
 def polish(work: Work, plan: SparsePlan | None, point: Point, wanted: Array) -> Polished:
     """Polish the lanes that are `wanted`, from a point that has every multiplier."""
     lifted, dtype = Lifted(work.std), work.std.dtype
+    start, levels = Unknowns(*lifted.extended(work.typical, point)), _levels(dtype)
+    free = tuple(jnp.zeros(part.shape, bool) for part in lifted.parts)
+    scores = jnp.array([jnp.inf, jnp.inf, 0, levels.first], dtype)
+    end = jax.lax.while_loop(
+        lambda state: any_lane(state.going),
+        lambda state: on_lanes(state.going, _step, (work, plan), state),
+        _State(start, start, free, scores, jnp.int32(0), jnp.asarray(wanted)),
+    )
+    return Polished(end.best, (end.scores[1] <= levels.exact) & (end.steps > 0), end.steps)
+
+
+def _step(fixed: tuple[Work, SparsePlan | None], old: _State) -> _State:
+    """Judge the point, and take a Newton step from it unless that is the end."""
+    work, plan = fixed
+    lifted, dtype = Lifted(work.std), work.std.dtype
     scales, levels = lifted.scales(work.typical), _levels(dtype)
     t = active_set.penalties(lifted, scales)
+    now, (last, least, improved, share) = _linearised(lifted, scales, t, old.at), old.scores
+    changed = total(map(jnp.not_equal, now.free, old.free))
+    error, changes = fold(dtype, largest(now.errors), changed)
+    # The start does not count: a small residual says little where curvature is small.
+    better = old.going & ((error < least) | (old.steps <= 1))
+    improved = jnp.where(better, old.steps, improved)
+    crawling = (changes == 0) & (error > last / 10)
+    done = ((old.steps > 0) & (error <= levels.aim)) | (crawling & (error <= levels.exact))
+    hopeful = (old.steps < _MAX_STEPS) & (old.steps - improved < _PATIENCE) & (error < jnp.inf)
+    going = old.going & hopeful & ~done
+    # On a settled face, only the regularisation can hold the steps back.
+    share = jnp.where(crawling, jnp.maximum(share / 1000, levels.least), share)
 
-    def newton(now: _Linearised, share: Array) -> Unknowns:
+    def newton() -> Unknowns:
         found = zip(*map(active_set.curvature, lifted.parts, now.u, now.at.x, t), strict=True)
         factored = active_set.regularised(
             lifted, plan, scales, Curvature(*map(tuple, found)), share
@@ -113,27 +141,6 @@ def polish(work: Work, plan: SparsePlan | None, point: Point, wanted: Array) -> 
         move, _ = system.solve(factored, now.residual, now.sizes, aim, most)
         return jax.tree.map(jnp.add, now.at, Unknowns(*move))
 
-    def step(old: _State) -> _State:
-        now, (last, least, improved, share) = _linearised(lifted, scales, t, old.at), old.scores
-        changed = total(map(jnp.not_equal, now.free, old.free))
-        error, changes = fold(dtype, largest(now.errors), changed)
-        # The start does not count: a small residual says little where curvature is small.
-        better = old.going & ((error < least) | (old.steps <= 1))
-        improved = jnp.where(better, old.steps, improved)
-        crawling = (changes == 0) & (error > last / 10)
-        done = ((old.steps > 0) & (error <= levels.aim)) | (crawling & (error <= levels.exact))
-        hopeful = (old.steps < _MAX_STEPS) & (old.steps - improved < _PATIENCE) & (error < jnp.inf)
-        going = old.going & hopeful & ~done
-        # On a settled face, only the regularisation can hold the steps back.
-        share = jnp.where(crawling, jnp.maximum(share / 1000, levels.least), share)
-        at = jax.lax.cond(any_lane(going), lambda: newton(now, share), lambda: old.at)
-        scores = jnp.array([error, jnp.where(better, error, least), improved, share], dtype)
-        best = select(better, now.at, old.best)
-        return _State(at, best, now.free, scores, old.steps + going, going)
-
-    start = Unknowns(*lifted.extended(work.typical, point))
-    free = tuple(jnp.zeros(part.shape, bool) for part in lifted.parts)
-    scores = jnp.array([jnp.inf, jnp.inf, 0, levels.first], dtype)
-    first = _State(start, start, free, scores, jnp.int32(0), jnp.asarray(wanted))
-    end = jax.lax.while_loop(lambda state: any_lane(state.going), step, first)
-    return Polished(end.best, (end.scores[1] <= levels.exact) & (end.steps > 0), end.steps)
+    at = jax.lax.cond(any_lane(going), newton, lambda: old.at)
+    scores = jnp.array([error, jnp.where(better, error, least), improved, share], dtype)
+    return _State(at, select(better, now.at, old.best), now.free, scores, old.steps + going, going)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxblock._tree import replace, select, subtract, zero_in_batch
+from jaxblock._tree import any_lane, replace, select, subtract
 from jaxblock.core import costs
 from jaxblock.core.scaling import Scaling
 from jaxblock.core.standard_form import Optionals, Point, Standard, Vectors
@@ -61,11 +61,12 @@ class SGSADMM(Method):
         mixed_precision: read large factors and dense matrices in float32. This changes no answer.
         check_every: the steps between tests of optimality and restarts.
         refit: let a long solve adapt the penalty of each variable and factorise again, now and
-            then. Never done under `vmap`, nor with factors that the caller gave.
+            then; the lanes of a `vmap` together. Never done with factors that the caller gave.
     """
 
     refit: bool = True
     projects: ClassVar[bool] = True
+    stepping: ClassVar[bool] = True
 
     def init(self, work: Work, extra: None, start: Point, steps: StepSizes | None) -> State:
         std, absent = work.std, (None,) * len(work.std.slacks)
@@ -118,17 +119,20 @@ class SGSADMM(Method):
     def may_refit(self, state: State) -> bool:
         return state.refits is not None
 
-    def wants_refit(self, work: Work, state: State, done: Array) -> Array:
+    def wants_refit(self, work: Work, state: State, done: Array, running: Array) -> Array:
         assert state.refits is not None
         # A ray of infeasibility depends on the metric, and settles only if that does.
         settled = ~step_sizes.diverging(work, state.metric.steps.sigma)
-        return zero_in_batch((state.epoch == 0) & (done >= state.refits.due) & settled)
+        return (state.epoch == 0) & (done >= state.refits.due) & any_lane(running & settled)
 
-    def refitted(self, work: Work, state: State, done: Array) -> tuple[Scaling, State]:
+    def refitted(
+        self, work: Work, state: State, done: Array, running: Array
+    ) -> tuple[Scaling, State]:
         assert state.refits is not None
         move = subtract(state.anchor, state.refits.last)
-        weights = step_sizes.refitted(work, Sweep(work, state.metric), move)
-        scaling = replace(work.factors.scaling, weights=tuple(map(zero_in_batch, weights)))
+        counted = running & ~step_sizes.diverging(work, state.metric.steps.sigma)
+        weights = step_sizes.refitted(work, Sweep(work, state.metric), move, counted)
+        scaling = replace(work.factors.scaling, weights=weights)
         work = replace(work, factors=replace(work.factors, scaling=scaling))
         refits = _Refits(state.anchor, done + jnp.maximum(done // 10, costs.refit_gap(work)))
         return scaling, state._replace(metric=metric(work, state.metric.steps), refits=refits)
@@ -168,7 +172,7 @@ def _untested_steps(
 
     def one(k: Array, carry: tuple[Iterate, Optionals]) -> tuple[Iterate, Optionals]:
         at, active = _anchored(state, carry[0], k, budget), (k < budget).astype(state.weight.dtype)
-        at, new = _step(sweep, state, at, carry[1], k, active, 1)
+        at, new = _step(sweep.at_step(active), state, at, carry[1], k, active, 1)
         return at, _guess(sweep.std, new.x)
 
     return jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), one, (state.at, state.guess))

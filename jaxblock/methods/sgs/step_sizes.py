@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxblock._tree import lane_sum
 from jaxblock.core.standard_form import Vectors
 from jaxblock.core.sweep import Sweep
 from jaxblock.core.workspace import Work
@@ -132,8 +133,11 @@ def bounded(work: Work, steps: StepSizes, span: float = _SPAN) -> StepSizes:
     return StepSizes(sigma, tuple(relative))
 
 
-def refitted(work: Work, sweep: Sweep, move: Iterate) -> Vectors:
-    """The weights, part of the way to those that balance a long move."""
+def refitted(work: Work, sweep: Sweep, move: Iterate, counted: Array) -> Vectors:
+    """The weights, part of the way to those that balance a long move.
+
+    Under `vmap` all lanes take the mean change of the `counted` ones, and so keep sharing factors.
+    """
     std = work.std
     moves = [
         [part.pool(a) for a in sum_to(_squares(sweep, move, k)[:2], weights.shape)]
@@ -142,10 +146,11 @@ def refitted(work: Work, sweep: Sweep, move: Iterate) -> Vectors:
     sums, whole = _totals(moves, std.dtype)
     # Weights far apart make the Gram matrices ill conditioned.
     span = 30 if jnp.finfo(std.dtype).bits == 64 else 10
+    lanes = jnp.maximum(lane_sum(counted.astype(std.dtype)), 1)
 
     def weights(first: Array, last: Array, squares: list[Array], own: list[Array]) -> Array:
-        log = RULES.decay * jnp.log(last / first)
-        log += RULES.refit_gain * _imbalance(squares, own, whole)
+        change = lane_sum(jnp.where(counted, _imbalance(squares, own, whole), 0)) / lanes
+        log = RULES.decay * jnp.log(last / first) + RULES.refit_gain * change
         return first * jnp.clip(jnp.exp(log), 1 / span, span)
 
     return tuple(map(weights, work.scaling.weights, sweep.weights, moves, sums))

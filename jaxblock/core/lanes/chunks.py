@@ -1,0 +1,130 @@
+"""Work on only the lanes that need it, in chunks that fit the cache."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxblock._tree import any_lane
+from jaxblock.core.lanes.layout import Value, lanes_last, mapped_outputs
+from jaxblock.linalg import device
+from jaxblock.linalg.ell import take
+
+T = TypeVar("T")
+
+# Fewer lanes than this run as one `vmap`, which compiles sooner.
+_FEW = 16
+# A chunk is at most this wide, and its largest array has about this many entries.
+_WIDTH, _ENTRIES = 32, 2**16
+# The fewest lanes that fill a vector register.
+_VECTOR = 8
+
+
+def _chunked(size: int) -> bool:
+    """On an accelerator, and where lanes may be sharded, the widest program is the best."""
+    return size >= _FEW and device.on_cpu() and jax.device_count() == 1
+
+
+@jax.custom_batching.custom_vmap
+def crowded(value: Array) -> Array:
+    """Whether `value` is in many lanes, which makes a step much cheaper for each. A constant."""
+    return jnp.zeros((), bool)
+
+
+@crowded.def_vmap
+def _crowded(size: int, mapped: list[bool], value: Array) -> tuple[Array, bool]:
+    return jnp.asarray(size >= _FEW) | crowded(value), False
+
+
+def on_lanes(
+    wanted: Array, f: Callable[[Any, T], T], fixed: Any, carry: T, stepping: bool = False
+) -> T:
+    """`f(fixed, carry)`, of which only the `wanted` lanes of a `vmap` matter.
+
+    The others get that or `carry`. `f` must close over no array, and whatever part of its result
+    the lanes share must not depend on which of them run. If `f` is `stepping`, it is elementwise
+    work and products with matrices, which gain from the lane axis being last.
+    """
+    leaves, inputs = jax.tree.flatten((fixed, carry))
+    outputs: Any = jax.tree.structure(carry)
+
+    @jax.jit
+    def flat(*leaves: Any) -> list[Array]:
+        return outputs.flatten_up_to(f(*inputs.unflatten(leaves)))
+
+    @jax.custom_batching.custom_vmap
+    def call(wanted: Array, *leaves: Any) -> list[Array]:
+        return flat(*leaves)
+
+    @call.def_vmap
+    def batched(size: int, flags: list[bool], wanted: Array, *leaves: Any) -> Any:
+        mapped, pairs = flags[1:], list(zip(leaves, flags[1:], strict=True))
+        if not any(mapped):
+            return flat(*leaves), [False] * outputs.num_leaves
+        varied = mapped_outputs(flat, _values(pairs))
+        plain = jax.vmap(flat, _axes(mapped), [*_axes(varied)])
+        if not (flags[0] and _chunked(size)):
+            return plain(*leaves), varied
+        width = min(size, _width(pairs, stepping))
+
+        def transposed(*chunk: Any) -> list[Array]:
+            results = lanes_last(flat, _values(zip(chunk, mapped, strict=True)), width)
+            return [jnp.moveaxis(v.array, -1, 0) if v.mapped else v.array for v in results]
+
+        own_matrices = any(m and a.ndim > 3 and min(a.shape[-2:]) > 1 for a, m in pairs)
+        run = transposed if stepping and width >= _VECTOR and not own_matrices else plain
+        return _in_chunks(run, wanted, width, pairs, varied), varied
+
+    return outputs.unflatten(call(wanted, *leaves))
+
+
+def _width(pairs: list[tuple[Any, bool]], stepping: bool) -> int:
+    own = max(math.prod(a.shape[1:]) for a, mapped in pairs if mapped)
+    # A large shared matrix is read once for each chunk.
+    room = max(_ENTRIES, *(0 if mapped else jnp.size(a) for a, mapped in pairs))
+    return max(1, min(_WIDTH if stepping else _WIDTH // 2, room // max(own, 1)))
+
+
+def _values(pairs: Iterable[tuple[Any, bool]]) -> list[Value]:
+    return [Value(jnp.moveaxis(a, 0, -1) if mapped else a, mapped) for a, mapped in pairs]
+
+
+def _axes(mapped: list[bool]) -> tuple[int | None, ...]:
+    return tuple(0 if m else None for m in mapped)
+
+
+def _in_chunks(
+    run: Callable[..., list[Array]],
+    wanted: Array,
+    width: int,
+    pairs: list[tuple[Any, bool]],
+    varied: list[bool],
+) -> list[Array]:
+    """The last `len(varied)` of the `pairs` are the carry, which is updated in place."""
+    size, count = len(wanted), wanted.sum(dtype=jnp.int32)
+    fixed, carry = pairs[: len(pairs) - len(varied)], pairs[len(pairs) - len(varied) :]
+    place = jnp.where(wanted, jnp.cumsum(wanted, dtype=jnp.int32) - 1, size + width)
+    lanes = jnp.full(size + width, size, jnp.int32)
+    lanes = lanes.at[place].set(jnp.arange(size, dtype=jnp.int32), mode="drop")
+
+    def one(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        start, old = state
+        index = jax.lax.dynamic_slice_in_dim(lanes, start, width)
+        # A short chunk is filled with copies of its first lane, which are then dropped.
+        source = jnp.minimum(jnp.where(index < size, index, index[0]), size - 1)
+        now = [(new if m else a, m) for new, (a, m) in zip(old, carry, strict=True)]
+        new = run(*(take(a, source) if m else a for a, m in fixed + now))
+        return start + width, [
+            a.at[index].set(b, mode="drop", wrap_negative_indices=False) if m else b
+            for a, b, m in zip(old, new, varied, strict=True)
+        ]
+
+    first = [
+        jnp.broadcast_to(a, (size, *jnp.shape(a))) if v and not m else jnp.asarray(a)
+        for (a, m), v in zip(carry, varied, strict=True)
+    ]
+    start = jnp.int32(0), first
+    return jax.lax.while_loop(lambda s: any_lane(s[0] < jnp.maximum(count, 1)), one, start)[1]
