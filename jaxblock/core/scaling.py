@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxblock._tree import any_lane, pytree
 from jaxblock.core.standard_form import Part, Rows, Standard, Vectors, map_rows
-from jaxblock.linalg.operators import sum_blocks
+from jaxblock.linalg.operators import Dense, sum_blocks
 from jaxblock.linalg.reductions import fold, largest
 
 _MAX_PASSES = 50
@@ -44,9 +44,10 @@ def equilibrate(std: Standard) -> Scaling:
     def row_squares(weights: Vectors) -> Rows:
         return jax.tree.map(lambda r: jnp.where(r > 0, r, 1), squares.apply(weights))
 
-    inverse = jax.tree.map(jnp.reciprocal, row_squares(tuple(map(jnp.exp, _curtis_reid(std)))))
-    weights = (1 / jnp.where(s > 0, s, 1) for s in _column_sums(squares, inverse))
-    own = tuple(map(_unconstrained, std.own, weights))
+    logs = _curtis_reid(std)
+    inverse = jax.tree.map(jnp.reciprocal, row_squares(tuple(map(jnp.exp, logs))))
+    weights = tuple(1 / jnp.where(s > 0, s, 1) for s in _column_sums(squares, inverse))
+    own = tuple(map(_unconstrained, std.own, _levelled(std, weights, logs)))
     rows = row_squares(own)
     slacks = tuple(_slack_weights(s, std.slack_rows(s, rows)) for s in std.slacks)
     return Scaling(own + slacks, jax.tree.map(jnp.sqrt, rows))
@@ -93,6 +94,22 @@ def _column_sums(std: Standard, rows: Rows) -> Vectors:
         return sum_blocks(values) / values.shape[1] if shared else values
 
     return tuple(map(sums, std.own))
+
+
+def _levelled(std: Standard, weights: Vectors, logs: Vectors) -> Vectors:
+    """Take back what the second pass gives a group for having no rows of its own.
+
+    Its columns look short only because the linking rows are long. A diagonal `A` keeps the gain:
+    such a group is the slack of those rows, and should weigh as much as all the blocks in them.
+    """
+    gains = [(jnp.log(w) - log).mean() for w, log in zip(weights, logs, strict=True)]
+    usual = [gain for part, gain in zip(std.own, gains, strict=True) if part.D is not None]
+    return tuple(
+        w * jnp.exp(sum(usual) / len(usual) - gain)
+        if usual and part.D is None and isinstance(part.A, Dense)
+        else w
+        for part, w, gain in zip(std.own, weights, gains, strict=True)
+    )
 
 
 def _unconstrained(part: Part, weights: Array) -> Array:
