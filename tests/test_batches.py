@@ -41,6 +41,17 @@ def test_shared_matrices_are_factorised_once():
     assert set(factorised) == {"1x6x6", "4x6x6"}
 
 
+def test_the_default_chunk_follows_the_device(monkeypatch):
+    def lanes_in_flight(memory):
+        monkeypatch.setattr("jaxblock.linalg.device.working_memory", lambda: memory)
+        traced = jax.jit(lambda c: jb.solve_batch(lambda c: build(c), c, method="sgs-admm").status)
+        text = traced.lower(np.tile(COSTS, (2, 1, 1))).as_text()
+        return set(re.findall(r"tensor<(\d+)x12x4xf64>", text)) - {"1", "4"}
+
+    assert lanes_in_flight(2**30) == {"10"}
+    assert lanes_in_flight(200_000) == {"5"}
+
+
 def test_chunks_with_matrices_of_their_own_are_differentiable():
     def loss(scales):
         batch = jb.solve_batch(
@@ -65,7 +76,9 @@ def test_chunks_pass_every_option_on(monkeypatch):
     monkeypatch.setattr("jaxblock.api.batch.factorize", lambda _, method: method.tau)
     betas = np.array([0.2, 0.4, 0.6])
     options = {"method": method, "tol": 1e-3, "max_iter": 2**31, "warm_start": jb.Start(y0=betas)}
-    seen = jb.solve_batch(pair, betas, smoothing=0.5, derivative=derivative, **options)
+    seen = jb.solve_batch(
+        pair, betas, chunk_size=2, smoothing=0.5, derivative=derivative, **options
+    )
     assert_array_equal(seen.pop("warm_start").y0, betas)
     first = {name: values[0] for name, values in seen.items()}
     assert first == {"tol": 1e-3, "max_iter": 2**30, "smoothing": 0.5, "factors": method.tau}

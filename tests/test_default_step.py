@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import jaxblock as jb
-from bench import first_call
+from bench import families, first_call
 from jaxblock.core.plan import plan
 from jaxblock.core.standard_form import Rows
 from jaxblock.core.sweep import Sweep, metric
@@ -98,7 +98,7 @@ def test_the_reflected_step_is_nonexpansive(ours):
 
 @pytest.mark.parametrize(("method", "most"), [("sgs-admm", 190), ("auto", 380)])
 def test_the_program_of_a_small_solve_stays_small(method, most):
-    solve, data = first_call.ours(method), first_call.small_qp()
+    solve, data = first_call.ours(method), families.block_qp()
     assert first_call.kernels(jax.jit(solve).lower(*data).compile().as_text()) <= most
 
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from small_problems import pair
 
 import jaxblock as jb
-from bench import gradients, layer_gradients
-from bench.families import FAMILIES
+from bench import gradients, lanes
+from bench.solvers import layers
 from jaxblock import DerivativeStatus
 
 
@@ -27,11 +27,15 @@ def test_no_gradient_is_silently_wrong(name, dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", FAMILIES)
-def test_every_lane_of_a_family(name):
-    family = FAMILIES[name](8)
-    _, found = jax.jit(layer_gradients.value_and_gradient(family))(family.c)
-    assert layer_gradients.errors(found, layer_gradients.exact_gradients(family)).max() < 1e-6
+@pytest.mark.parametrize(("dtype", "allowed"), [(np.float64, 1e-6), (np.float32, 1e-2)])
+@pytest.mark.parametrize("name", lanes.BATCHES)
+def test_every_lane_of_a_family(name, dtype, allowed):
+    batch = lanes.draw(name, 40)
+    with jax.enable_x64(dtype == np.float64):
+        layer = layers.jaxblock(batch, None)
+        x, found = jax.jit(lambda c: layers.answers(layer, batch.weights, c, None))(batch.c)
+    assert batch.judge(np.asarray(x, float))["outcome"] == "ok"
+    assert batch.errors(found).max() < allowed
 
 
 @pytest.mark.parametrize("weight", [100.0, 1e9])

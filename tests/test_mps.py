@@ -67,7 +67,7 @@ def test_quadratic_sections(tmp_path, section):
     assert optimum(tmp_path, text) == pytest.approx(-4)  # at x = y = 1
 
 
-@pytest.mark.parametrize("order", itertools.permutations(range(4)))
+@pytest.mark.parametrize("order", list(itertools.permutations(range(4))))
 def test_sections_after_the_columns_may_come_in_any_order(tmp_path, order):
     head, *parts, _ = re.split(
         r"(?m)^(?=RHS|RANGES|BOUNDS|ENDATA)", MPS.replace("OBJSENSE\n    MAX\n", "")

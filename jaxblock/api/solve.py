@@ -55,7 +55,7 @@ def solve(
         verbose: print progress, at growing intervals.
         derivative: the options of the linear solve behind derivatives.
         time_limit: seconds, compilation apart, after which the best point so far is returned.
-        on_progress: called a few times a second with the steps so far, and the best point's
+        on_progress: called every 0.25 to 2 seconds with the steps so far, and the best point's
             residuals and objective. Like `time_limit`, it cannot be used under `jit` or `vmap`.
 
     >>> from jaxblock import Blocks, Box

@@ -64,5 +64,7 @@ def refit_gap(work: Work) -> int:
         work.factors.quadratic
     )
     flops += sum(10 * a.size * a.shape[-1] for a in entries)
-    refit = seconds(flops, 50 * sum(a.size for a in entries))
+    levels = [layout.levels for layout in (plan.link, *plan.blocks) if layout and layout.levels]
+    scattered = sum(stage.updates.size for own in levels for stage in own.stages)
+    refit = seconds(flops, 50 * sum(a.size for a in entries) + 20 * scattered)
     return max(_LEAST_GAP, int(2 * refit / step(work)))

@@ -78,7 +78,8 @@ class Sweep:
         XLA would otherwise store `1 / (1 + sigma q)` and `sigma` in full, and read both each step.
         """
         same = copy.copy(self)
-        same.t = tuple(t + 0 * varying for t in self.t)
+        curved = {part.group for part in self.std.parts if part.q is not None}
+        same.t = tuple(t + 0 * varying if k in curved else t for k, t in enumerate(self.t))
         return same
 
     def solve_link(self, r: Array) -> Array:

@@ -10,15 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxblock._tree import columns, known, pytree, replace, static
-from jaxblock.linalg import ell
+from jaxblock.linalg import device, ell
 from jaxblock.linalg.consensus import Copies, Tie
 from jaxblock.linalg.matrices import Diagonal, Matrix, Pattern, SparseStack, is_jax_sparse
 from jaxblock.linalg.operators import Coordinates, Dense, Flattened, Operator, Scale
-
-# A dense product is faster than gathers once one entry in this many is nonzero.
-_DENSE_FROM = 6
-# Up to this many entries, a scatter on one column is as fast as gathers, and quicker to compile.
-_SCATTER_UP_TO = 20_000
 
 
 class Structure(NamedTuple):
@@ -127,7 +122,7 @@ def size_class(size: int, per_doubling: int = 4) -> int:
 
 def _lay_out_pattern(pattern: Pattern, linking: bool, single: bool) -> tuple[LaidOut, Structure]:
     rows, cols, (m, n), count = pattern.rows, pattern.cols, pattern.shape, pattern.count
-    entries = m * n * (count or 1)
+    entries, traits = m * n * (count or 1), device.traits()
     diagonal = m == n and np.array_equal(rows, cols)
     if count is not None:
         cols, n = cols * count + pattern.blocks, n * count
@@ -136,12 +131,14 @@ def _lay_out_pattern(pattern: Pattern, linking: bool, single: bool) -> tuple[Lai
     disjoint = len(cols) == 0 or np.bincount(cols).max() == 1
     if diagonal and not (linking and count):
         form, kind = "diagonal", "diagonal"
-    elif (entries <= _DENSE_FROM * len(rows) and not disjoint) or entries == 0:
+    elif (entries <= traits.dense_from * len(rows) and not disjoint) or entries == 0:
         form, kind = "dense", "dense"
     else:
         form, kind = "gathered", "diagonal" if disjoint else "sparse"
     tables, index = None, np.array([rows, cols], np.int32)
-    if form == "gathered" and (single or count is not None) and 0 < len(rows) <= _SCATTER_UP_TO:
+    # A scatter is the quicker to compile.
+    few = 0 < len(rows) <= traits.scatter_up_to
+    if form == "gathered" and (single or count is not None) and few:
         index = index[:, np.arange(size_class(len(rows))) % len(rows)]
     elif form == "gathered":
         tables = (ell.table(rows, cols, m), ell.table(cols, rows, n))

@@ -8,7 +8,9 @@
 Each ends in the polish if `tol` is not yet met; or if it is cheap, and `tol` no looser than usual.
 """
 
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -30,8 +32,9 @@ from jaxblock.solution import Status
 
 # sGS-ADMM gets as long as this many factorisations of the Newton system would take.
 _FACTORISATIONS = 6
-# It gets at least this many steps; more if a pattern with `_LARGE` entries must be analysed.
-_FIRST, _FIRST_IF_LARGE, _LARGE = 200, 2000, 50_000
+# It gets at least this many steps; and these seconds for each entry of a pattern, which is four
+# times what it takes to analyse that.
+_FIRST, _PER_ENTRY = 200, 8e-6
 # Many lanes share the cost of starting a small step, but not of a factorisation.
 _IN_BATCH = 4
 # The most steps that a factorisation may cost; fewer on the `filled` shapes that suit sGS-ADMM.
@@ -68,12 +71,12 @@ class Rounds:
     ) -> None:
         self.first, self.outline, self.work, self.monitor = first, outline, work, monitor
         self.survey, self.limits, self.xp = outline.survey(), fetch(limits), namespace(work)
-        self.usual = np.asarray(default_tol(work.std.dtype), work.std.dtype)
-        small = self.survey.cheap or self.survey.entries < _LARGE
-        self.least = -(-(_FIRST if small else _FIRST_IF_LARGE) // first.check_every)
+        self.usual: Any = np.asarray(default_tol(work.std.dtype), work.std.dtype)
 
     def run(self, run: Run, result: Result) -> tuple[Run, Result]:
         self.step = costs.step(replace(self.work, factors=run.factors))
+        analysis = _PER_ENTRY * self.survey.entries if self.survey.searched else 0
+        self.least = self._checks(analysis)
         self.valid = fetch(result.status) == RUNNING
 
         def going(carry: _Carry) -> Array:
@@ -137,16 +140,20 @@ class Rounds:
             monitor.begin(int(progress.checks), self.step)
             run = driver.run(self.first, self.work, None, run, goal, self.least, monitor)
         if not monitor.eager or (fetch(run.progress.status) == RUNNING and not monitor.stopped):
-            until = xp.where(k == 3, NEVER, xp.where(k == 2, 0, (k + 1) * self._switch(result)))
+            until = xp.maximum(self.least, (k + 1) * self._switch(result))
+            until = xp.where(k == 3, NEVER, xp.where(k == 2, 0, until))
             run = driver.run(self.first, self.work, None, run, goal, until, monitor)
         return run, updated(self.work, result, run, "first_order")
+
+    def _checks(self, seconds: float) -> int:
+        steps = max(_FIRST, seconds / max(self.step, self.survey.step))
+        return math.ceil(steps / self.first.check_every)
 
     def _switch(self, result: Result) -> Array | int:
         """The checks after which sGS-ADMM gives way."""
         if not self.survey.barrier or (plan := self._plan()) is None:
             return NEVER // 4
-        steps = plan.seconds / max(self.step, self.survey.step)
-        checks = max(self.least, int(_FACTORISATIONS * steps / self.first.check_every))
+        checks = self._checks(_FACTORISATIONS * plan.seconds)
         if not (self.survey.cheap and traced(result.status)):
             return checks
         return self.xp.where(crowded(result.status), _IN_BATCH, 1) * checks

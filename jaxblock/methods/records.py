@@ -14,8 +14,9 @@ from jaxblock._stages import current_compiler, traced
 from jaxblock._tree import any_lane
 from jaxblock.solution import History, Residuals, Status
 
-# Outside a trace, the loop returns to Python this often, so that Ctrl-C and time limits work.
-_STRETCH_SECONDS = 0.25
+# Outside a trace, the loop returns to Python this often, so that Ctrl-C and time limits work. Each
+# return makes XLA allocate its buffers anew, so only a new solve that reports does it more often.
+_STRETCH_SECONDS, _REPORT_SECONDS = 2.0, 0.25
 
 
 def empty_history(size: int, dtype: DTypeLike) -> History | None:
@@ -89,7 +90,12 @@ class Monitor:
         if traced(until) or not self.eager:
             return jnp.asarray(until, jnp.int32)
         self._every, self._before = every, self.elapsed()
-        stretch = max(1, int(_STRETCH_SECONDS / (every * max(self._step, 1e-6))))
+        seconds = _STRETCH_SECONDS
+        if self.callback is not None:
+            seconds = min(seconds, max(_REPORT_SECONDS, self._before / 4))
+        if self.time_limit is not None:
+            seconds = min(seconds, (self.time_limit - self._before) / 2)
+        stretch = max(1, int(seconds / (every * max(self._step, 1e-6))))
         return np.int32(min(until, self._checks + stretch))  # type: ignore[return-value]
 
     def report(self, checks: Array, running: Array, iterations: Array, scores: Array) -> bool:

@@ -48,7 +48,7 @@ def on_lanes(
     the lanes share must not depend on which of them run. If `f` is `stepping`, it is elementwise
     work and products with matrices, which gain from the lane axis being last.
     """
-    leaves, inputs = jax.tree.flatten((fixed, carry))
+    inputs: Any = jax.tree.structure((fixed, carry))
     outputs: Any = jax.tree.structure(carry)
 
     @jax.jit
@@ -78,7 +78,7 @@ def on_lanes(
         run = transposed if stepping and width >= _VECTOR and not own_matrices else plain
         return _in_chunks(run, wanted, width, pairs, varied), varied
 
-    return outputs.unflatten(call(wanted, *leaves))
+    return outputs.unflatten(call(wanted, *jax.tree.leaves((fixed, carry))))
 
 
 def _width(pairs: list[tuple[Any, bool]], stepping: bool) -> int:

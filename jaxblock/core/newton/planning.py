@@ -49,8 +49,13 @@ class Survey(NamedTuple):
         return self.dense is not None and self.dense.steps <= CHEAP
 
     @property
+    def searched(self) -> bool:
+        """Whether the choice of a factor involves an analysis of the pattern."""
+        return not self.cheap and self.entries <= _MAX_ENTRIES
+
+    @property
     def possible(self) -> bool:
-        return self.dense is not None or self.entries <= _MAX_ENTRIES
+        return self.dense is not None or self.searched
 
 
 @dataclass(frozen=True)
@@ -135,7 +140,7 @@ def _filled(std: Standard) -> bool:
 @functools.lru_cache(maxsize=8)
 def _newton(outline: Outline) -> NewtonPlan | None:
     survey = outline.survey()
-    if survey.cheap or survey.entries > _MAX_ENTRIES:
+    if not survey.searched:
         return survey.dense
     found = outline.inspect(lambda std: sparse.analyse(Lifted(std), outline.limit))
     if found is None:

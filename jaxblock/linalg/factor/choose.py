@@ -19,8 +19,8 @@ from jaxblock.linalg.factor.sparse import Symbolic, partitioned_factor, symbolic
 from jaxblock.linalg.lowering import Structure, size_class
 from jaxblock.linalg.operators import Dense, Flattened, Operator, matmul, sum_blocks
 
-# Below this cost per solve, a dense factor in the working precision is not worth improving.
-_SMALL = 5e5
+# A dense factor whose solve costs no more than starting this many products is not worth improving.
+_SMALL = 5
 # Bytes per stored entry while a factor is being computed, over those it keeps.
 _WORKSPACE = 5
 
@@ -112,8 +112,9 @@ def _plan(
     dense = tuple(term.kind == "dense" for term in terms)
 
     cost, stored, levels = ordering.step_cost(size**2, 0, columns, 1), size**2, None
+    small = ordering.step_cost(0, 0, 0, _SMALL)
     other_work = 10 * columns * sum(len(term.rows) for term in sparse)
-    if not any(dense) and (flattened or cost > max(4 * _SMALL, other_work)):
+    if not any(dense) and (flattened or cost > max(4 * small, other_work)):
         ends = [(t.rows[e[0]], t.rows[e[1]]) for t, e in zip(terms, entries, strict=True) if e]
         rows, cols = map(np.concatenate, zip(*ends, strict=True))
         found, lower = ordering.partition(rows, cols, size, columns)
@@ -128,7 +129,7 @@ def _plan(
         e and _products(*e, locate(term.rows[e[0]], term.rows[e[1]]))
         for term, e in zip(terms, entries, strict=True)
     )
-    single = policy.mixed_precision and size > 64 and cost * matrices > 2 * _SMALL
+    single = policy.mixed_precision and size > 64 and cost * matrices > 2 * small
     return GramPlan(products, plan, "dense" if plan is None else "partitioned", single, dense)
 
 

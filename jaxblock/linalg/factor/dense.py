@@ -12,12 +12,10 @@ import numpy as np
 from jax import Array
 
 from jaxblock._tree import pytree, static
+from jaxblock.linalg import device
 from jaxblock.linalg.cg import conjugate_gradients
 from jaxblock.linalg.lapack import eye, inverse_cholesky
 from jaxblock.linalg.operators import Dense, Operator, matmul
-
-# On wider panels OpenBLAS starts threads, which spin long after and slow the iteration by half.
-_NARROW_PANEL = 30
 
 
 class Factor(Protocol):
@@ -40,7 +38,7 @@ def invert(matrices: Array, stored: Any, share: float = 1.0) -> tuple[Array, Arr
     matrix's rows that each one stands for.
     """
     count, size, dtype = len(matrices), matrices.shape[-1], matrices.dtype
-    panels = -(-size // (_NARROW_PANEL if size <= 512 else 4 * _NARROW_PANEL))
+    panels = -(-size // (device.traits().panel * (1 if size <= 512 else 4)))
     width = -(-size // panels)
     delta, least = shift(dtype, dtype), shift(dtype, stored)
     rows, identity = np.arange(panels * width), eye(width, dtype)

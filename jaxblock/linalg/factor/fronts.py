@@ -53,7 +53,7 @@ def _supernodes(low: np.ndarray, high: np.ndarray, size: int, limit: float) -> l
         done.append(_Front(pivots, list(boundary), -1))
         return len(done) - 1
 
-    flop, number, _ = device.speed()
+    flop, number, *_ = device.traits()
     fixed = _seconds(0, 0)
 
     def cost(p: int, q: int) -> float:
@@ -230,6 +230,10 @@ def analyse(
         held = own[front_of]
         pivot_signs[slot[front_of[held]], column[held]] = 2 * signs[held] - 1
         tables = (pivot_signs, boundary, row_signs, rows_at, cols_at)
-        tiers.append(Tier(offset, first, *(a.reshape(rounds, width, a.shape[1]) for a in tables)))
+        lower = np.array(
+            np.nonzero(np.broadcast_to(np.tri(Q, dtype=bool), (width, Q, Q))), np.int32
+        )
+        shaped = [a.reshape(rounds, width, a.shape[1]) for a in tables]
+        tiers.append(Tier(offset, first, lower, *shaped))
     schedule = Schedule(tuple(tiers), place[rank].astype(np.int32), storage, length)
     return Analysis(schedule, locate, seconds)

@@ -1,7 +1,8 @@
 """The multifrontal `K = L S L'` of a sparse quasi-definite matrix, with `S` a diagonal of signs.
 
 A front `[[s F, C'], [C, R]]` has a positive definite `F = G G'` and one sign `s`. With
-`W = C G^-T` it keeps `T = [G^-1; -s W G^-1]`, and adds `R - s W W'` to its parent front.
+`W = C G^-T` it keeps `T = [G^-1; -s W G^-1]`, and adds `R - s W W'` to its parent front. Only lower
+triangles are read or passed on.
 """
 
 import jax
@@ -17,14 +18,15 @@ from jaxblock.linalg.operators import matmul
 
 @pytree
 class Tier:
-    """Fronts with p pivots and q later rows. Each table is `(rounds, width, p or q)`."""
+    """Fronts with p pivots and q later rows. Most tables are `(rounds, width, p or q)`."""
 
     offset: int = static()  # of the first front in the storage
     first: int = static()  # the place of the first pivot in a vector
+    lower: np.ndarray  # `(3, entries)`: the slot, i and j of each in a round's lower triangles
     signs: np.ndarray  # of the pivots; 0 for padding
     boundary: np.ndarray  # the later rows' places in a vector
     row_signs: np.ndarray
-    rows: np.ndarray  # entry ij of the update goes to storage[rows[i] + cols[j]]
+    rows: np.ndarray  # entry ij of the update goes to storage[rows[i] + cols[j]], or its mirror
     cols: np.ndarray
 
 
@@ -62,10 +64,16 @@ def factorise(schedule: Schedule, storage: Array, guard: Array) -> tuple[Array, 
             if not q:
                 return storage, inverse
             W = matmul(front[:, p:, :p], inverse.mT)
-            squares = matmul(W, W.mT)
-            moved = guard * row_signs[..., None] * eye(q, storage.dtype)
-            update = front[:, p:, p:] + (moved - s) * squares
-            storage = added(storage, rows[..., None] + cols[:, None, :], update)
+            slot, i, j = tier.lower
+            first, second = slot * q + i, slot * q + j
+            moved = guard * (i == j) * take(row_signs.ravel(), first)
+            update = take(front.ravel(), (slot * (p + q) + p + i) * (p + q) + p + j)
+            update += (moved - take(s.ravel(), slot)) * take(matmul(W, W.mT).ravel(), first * q + j)
+            places = (
+                take(rows.ravel(), a) + take(cols.ravel(), b)
+                for a, b in ((first, second), (second, first))
+            )
+            storage = added(storage, jnp.maximum(*places), update)
             return storage, jnp.concatenate([inverse, -s * matmul(W, inverse)], axis=1)
 
         return jax.lax.scan(one, storage, jnp.arange(rounds, dtype=jnp.int32))

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxblock.linalg import device
 from jaxblock.linalg.factor.elimination import minimum_degree, nested_dissection
 
 _PART_SIZES = (8, 16, 32, 64, 128, 256, 512, 1024)
@@ -44,9 +45,13 @@ class Level(NamedTuple):
 def step_cost(entries: float, moved: float, columns: int, kernels: int) -> float:
     """A model of one solve, in multiply-adds of a large matrix product.
 
-    Reading a matrix entry costs about 12 of them, gathering a number 25, starting a kernel 10^5.
+    A gathered number costs twice as much as a matrix entry that is read.
     """
-    return entries * (columns + 12) + 25 * moved * columns + 1e5 * kernels
+    own = device.traits()
+    return (
+        entries * columns
+        + (own.number * (entries + 2 * moved * columns) + own.call * kernels) / own.flop
+    )
 
 
 class _Forest:
