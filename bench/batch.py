@@ -2,24 +2,24 @@
 
 import argparse
 import sys
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from bench import check, records
-from bench.isolate import Result, attempt, isolated
+from bench.isolate import Result, attempt, isolated, timed
 from bench.lanes import BATCHES, GRADIENT_ACCURACY, Lanes, draw
 from bench.ratios import ratio
 from bench.solvers import PEERS, installed, layers
 from bench.solvers.jitted import compiled
 
-OURS = ("solve_batch", "vmap")
+OURS = "jaxblock"
 TASKS = {
-    "solve": (*OURS, "piqp", "osqp", "moreau", "scs", "clarabel", "mpax", "qpax"),
-    "gradient": (*OURS, "moreau", "qpax"),
+    "solve": (OURS, "piqp", "osqp", "moreau", "scs", "clarabel", "mpax", "qpax"),
+    "gradient": (OURS, "moreau", "qpax"),
 }
-_USUAL = (*OURS, "piqp", "osqp", "moreau")
+_COMPILING = 300
+_USUAL = (OURS, "piqp", "osqp", "moreau")
 # A gradient needs the right active set, which can take an interior-point method a tight solve.
 _TOLERANCES = {"solve": check.TOLERANCES, "gradient": (*check.TOLERANCES, 1e-12)}
 
@@ -60,7 +60,7 @@ def _contest(family: str, options: argparse.Namespace, run: records.Run) -> None
         raise SystemExit(f"{family}: {drawn['note']}")
     for task in options.tasks:
         for name in (name for name in TASKS[task] if name in options.solvers):
-            if name not in OURS and not installed(name):
+            if name != OURS and not installed(name):
                 print(f"{name} is not installed: pip install {name}", file=sys.stderr)
                 continue
             result = isolated(_measure, name, task, drawn["lanes"], options.limit)
@@ -68,35 +68,49 @@ def _contest(family: str, options: argparse.Namespace, run: records.Run) -> None
 
 
 def _measure(name: str, task: str, lanes: Lanes, limit: float) -> Result:
-    def once(tol: float) -> Result:
-        began = time.perf_counter()
-        call = _call(name, task, lanes, tol)
-        preparing = time.perf_counter() - began
-        result = attempt(call, lambda answer: lanes.judge(*answer), limit)
-        return result | {"first": preparing + result["seconds"]}
+    weights = lanes.weights if task == "gradient" else None
 
-    return check.loosest(once, _TOLERANCES[task])
+    def judged(call: Callable[[], Any]) -> Result:
+        return attempt(call, lambda answer: lanes.judge(*answer), limit)
 
+    def peer(tol: float) -> Result:
+        if name in PEERS:
+            run = PEERS[name].prepare(lanes.flats(), tol)
+            return judged(lambda: (list(run()),))
+        layer = getattr(layers, name)(lanes, tol)
+        return judged(compiled(partial(layers.answers, layer, weights), lanes.c, layer.data))
 
-def _call(name: str, task: str, lanes: Lanes, tol: float) -> Callable[[], Any]:
-    """A function, ready to time, that returns `(x,)` or `(x, gradients)`."""
-    if name in PEERS:
-        run = PEERS[name].prepare(lanes.flats(), tol)
-        return lambda: (list(run()),)
-    make = partial(layers.jaxblock, mapped=name == "vmap") if name in OURS else vars(layers)[name]
-    layer, weights = make(lanes, tol), lanes.weights if task == "gradient" else None
-    return compiled(partial(layers.answers, layer, weights), lanes.c, layer.data)
+    if name != OURS:
+        return check.loosest(peer, _TOLERANCES[task])
+
+    import jax
+
+    from jaxblock.core.tolerances import default_tol
+
+    program = jax.jit(partial(layers.answers, layers.jaxblock(lanes, None), weights))
+    costs, usual = jax.device_put(lanes.c), default_tol(lanes.c.dtype)
+
+    def call(tol: float) -> Any:
+        return jax.block_until_ready(program(costs, tol))
+
+    first = timed(partial(call, usual), _COMPILING + limit)[1]
+    result = check.loosest(lambda tol: judged(partial(call, tol)), _TOLERANCES[task])
+    return result | {"first": first, "default": judged(partial(call, usual))}
 
 
 def _report(task: str, results: dict[str, dict[str, Result]]) -> str:
     names = [name for name in TASKS[task] if any(name in row for row in results.values())]
 
     def cells(row: dict[str, Result]) -> list[str]:
-        ours = row.get(OURS[0], {})
+        ours = row.get(OURS, {})
         first = records.number(ours["first"]) if "first" in ours else "-"
-        return [first, *(_cell(ours, name, row.get(name)) for name in names)]
+        return [
+            first,
+            records.cell(ours.get("default")),
+            *(_cell(ours, name, row.get(name)) for name in names),
+        ]
 
-    header = [f"{task}, seconds", "First call", *names]
+    header = [f"{task}, seconds", "First call", "Default `tol`", *names]
     return records.markdown(header, [[family, *cells(row)] for family, row in results.items()])
 
 
@@ -109,4 +123,4 @@ def _cell(ours: Result, name: str, result: Result | None) -> str:
         text += f", {result['wrong_gradients']} off by up to {result['gradient_error']:.0%}"
         result = result | {"outcome": "limit"}
     found = ratio(ours or None, {name: result})
-    return f"{text} ({found})" if found and name != OURS[0] else text
+    return f"{text} ({found})" if found and name != OURS else text

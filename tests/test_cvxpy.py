@@ -267,7 +267,9 @@ def test_random_models_meet_the_conditions_of_their_conic_form(translation_only,
             x, y = found["primal"], found["dual"]
             Px = data["P"] @ x if "P" in data else 0 * x
             attained = np.abs(x).max() < 1e3  # else each solver stops on its own way to infinity
-            errors = np.r_[c + Px + A.T @ y, y @ (b - A @ x), attained * (found["value"] - value)]
+            # Far out, the slackness holds `x` times the dual residual, and only the gap is small.
+            near = np.array([y @ (b - A @ x), found["value"] - value])
+            errors = np.r_[c + Px + A.T @ y, x @ (c + Px) + b @ y, attained * near]
             assert np.abs(errors).max() < 1e-4 and ((b - A @ x)[inequalities] > -1e-6).all(), seed
         if found["status"] == cp.INFEASIBLE:
             assert np.abs(A.T @ found["dual"]).max() < -1e-4 * (b @ found["dual"]), seed

@@ -65,10 +65,10 @@ def test_the_layout_changes_no_value(name):
 @pytest.mark.parametrize("stepping", [False, True])
 def test_only_the_wanted_lanes_are_worked_on(stepping):
     def lane(wanted, x):
-        def step(scale, carry):
-            return carry[0] * scale, carry[1] + 1
+        def step(carry):
+            return carry[0] + x, carry[1] + 1
 
-        return on_lanes(wanted, step, 2.0, (x, jnp.int32(0)), stepping)
+        return on_lanes(wanted, step, (x, jnp.int32(0)), stepping)
 
     x = RNG.standard_normal((3, 70, 2))
     wanted = RNG.random((3, 70)) < np.array([[0.0], [0.6], [1.0]])
@@ -139,6 +139,15 @@ def test_failed_lanes_harm_no_others():
     assert_array_equal(status, [0] * 17 + [infeasible, jb.Status.NUMERICAL_ERROR, infeasible])
     assert_allclose(x[:17], betas[:17] / 2, atol=1e-9)
     assert_allclose(slope, [0.5] * 17 + [0] * 3, atol=1e-9)
+
+
+def test_a_function_may_close_over_a_lanes_value():
+    def minimiser(target):
+        theta = jb.Separable(lambda x: jnp.cosh(x - target))
+        return jb.solve(jb.Problem(jb.Blocks(c=[0.0], theta=theta)), method="sgs-admm").x[0][0, 0]
+
+    targets = jnp.linspace(-1, 1, 16)
+    assert_allclose(jax.vmap(minimiser)(targets), targets, atol=1e-4)
 
 
 def test_lanes_share_refits():

@@ -20,6 +20,8 @@ CASES = [
     (FORMS[(t + d) % 7], QS[(2 * t + d + d // 7) % 7], theta, domain, t + d // 2)
     for (t, theta), (d, domain) in itertools.product(enumerate(THETAS), enumerate(DOMAINS))
 ]
+# A theta whose limits coincide with the domain's; and one in a domain that does not bind.
+DELICATE = [("kleinrock", "simplex"), ("kleinrock", "projection")]
 
 
 def agrees(problem, **options):
@@ -38,7 +40,10 @@ def agrees(problem, **options):
 
 @pytest.mark.parametrize(
     "case",
-    [pytest.param(c, marks=[pytest.mark.slow] * bool(k % 5)) for k, c in enumerate(CASES)],
+    [
+        pytest.param(c, marks=[pytest.mark.slow] * (k % 8 != k // 8 and c[2:4] not in DELICATE))
+        for k, c in enumerate(CASES)
+    ],
     ids=lambda case: "-".join(map(str, case)),
 )
 def test_against_clarabel(case):

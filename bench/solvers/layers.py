@@ -16,28 +16,24 @@ class Layer(NamedTuple):
     """`solve(c, data)` gives `x` with a row per lane."""
 
     solve: Callable[[Any, Any], Any]
-    data: Any = None
+    data: Any
 
 
-def jaxblock(lanes: Lanes, tol: float | None, mapped: bool = False) -> Layer:
-    """By `solve_batch`, or if `mapped` by `vmap`. A lane that is not solved gets NaN."""
-    import jax
+def jaxblock(lanes: Lanes, tol: float | None) -> Layer:
+    """Its data is `tol`. A lane that is not solved gets NaN."""
     import jax.numpy as jnp
 
     import jaxblock as jb
 
     build, costs, smoothing = BATCHES[lanes.name](len(lanes.c))
 
-    def solve(c: Any, data: None) -> Any:
-        varied, options = c[:, : costs[0].size].reshape(costs.shape), {"smoothing": smoothing}
-        if mapped:
-            solution = jax.vmap(lambda c: jb.solve(build(c), tol=tol, **options))(varied)
-        else:
-            solution = jb.solve_batch(build, varied, tol=tol, **options)
+    def solve(c: Any, tol: Any) -> Any:
+        varied = c[:, : costs[0].size].reshape(costs.shape)
+        solution = jb.solve_batch(build, varied, tol=tol, smoothing=smoothing)
         x = jnp.hstack([x.reshape(len(c), -1) for x in solution.x])
         return jnp.where(solution.status[:, None] == jb.Status.SOLVED, x, jnp.nan)
 
-    return Layer(solve)
+    return Layer(solve, tol)
 
 
 def qpax(lanes: Lanes, tol: float) -> Layer:

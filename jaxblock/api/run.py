@@ -17,7 +17,7 @@ from jaxblock.core.linearization import Context
 from jaxblock.core.newton.planning import NewtonPlan, Outline
 from jaxblock.core.plan import Plan
 from jaxblock.core.residuals import complete
-from jaxblock.core.standard_form import Standard
+from jaxblock.core.standard_form import Part, Standard
 from jaxblock.core.workspace import Factors, Work, prepare, with_factors
 from jaxblock.derivative import Derivative
 from jaxblock.methods import Auto, InteriorPoint, Method, dispatch
@@ -25,6 +25,7 @@ from jaxblock.methods.driver import Limits
 from jaxblock.methods.records import Monitor
 from jaxblock.methods.result import Result, blank
 from jaxblock.methods.second_order import phases
+from jaxblock.prox import Projection, Prox, Separable
 from jaxblock.solution import Solution, Start, Status
 
 # Outside a trace, a polish whose factor takes longer than this waits until a gradient needs it.
@@ -65,9 +66,30 @@ class Ended(NamedTuple):
 
 
 def solve(settings: Settings, monitor: Monitor, data: Data, given: Given) -> Solution:
+    if _closes_over_tracers(data.plan):
+        return jax.jit(functools.partial(_differentiable, settings, monitor))(data, given)
     if tracing(data, given):
         return _differentiable(settings, monitor, data, given)
     return _stages(settings, monitor, data, given).solution
+
+
+def _closes_over_tracers(plan: Plan) -> bool:
+    """Whether a caller's function holds a value of a `vmap`, which its arguments would not show."""
+
+    def own(node: Any) -> bool:
+        return isinstance(node, Separable | Projection | Prox)
+
+    if not any(map(own, jax.tree.leaves(plan.problem, is_leaf=own))) or tracing():
+        return False
+    return traced(jax.make_jaxpr(_proxes)(plan).consts)
+
+
+def _proxes(plan: Plan) -> Any:
+    def calls(part: Part) -> Any:
+        one, theta = jnp.ones(part.shape, plan.dtype), part.function
+        return part.prox(one, one), theta and (theta.value(one), theta.prox(one, one))
+
+    return [calls(part) for part in plan.standard().own]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

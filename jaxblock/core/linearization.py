@@ -177,16 +177,13 @@ class Conditions:
         tol = options.tol or (levels.direct if context.direct else levels.iterative)
         limit = options.max_iter or (200 if context.direct else 20_000)
 
-        def solve(fixed: tuple[Context, Pair], _: Solved[Pair]) -> Solved[Pair]:
-            own = Conditions(fixed[0])
-            u = own.prox_input(own.lifted, own.at)
-            return (own._direct if context.direct else own._iterative)(
-                u, fixed[1], Stop(tol, limit)
-            )
+        def solve(_: Solved[Pair]) -> Solved[Pair]:
+            u = self.prox_input(self.lifted, self.at)
+            return (self._direct if context.direct else self._iterative)(u, rhs, Stop(tol, limit))
 
         nothing = jnp.zeros((), self.lifted.std.dtype), jnp.zeros((), bool), jnp.int32(0)
         blank = Solved(jax.tree.map(jnp.zeros_like, tuple(self.at)), *nothing)
-        solved = on_lanes(context.usable, solve, (context, rhs), blank)
+        solved = on_lanes(context.usable, solve, blank)
         small = solved.residual <= max(levels.exact, 10 * tol)
         status = jnp.where(
             small & context.exact, DerivativeStatus.EXACT, DerivativeStatus.APPROXIMATE

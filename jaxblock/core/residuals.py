@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxblock.core.cones import in_cones
-from jaxblock.core.standard_form import Part, Point, Rows, Standard, Vectors, each_rows
+from jaxblock.core.standard_form import Part, Point, Rows, Standard, Vectors, each_rows, map_rows
 from jaxblock.core.tolerances import NOISE, OWN, Magnitudes, rounding_share
 from jaxblock.linalg.reductions import fold, largest, total
 from jaxblock.prox.base import Set, clip, normal_part, with_infinities
@@ -105,7 +105,7 @@ def evaluate(
     rows = each_rows(
         functools.partial(_rows, sizes),
         std.apply(point.x),
-        typical.absolute.apply(tuple(map(jnp.abs, point.x))),
+        _activities(typical, point.x),
         std.b,
         std.ranges(),
         point.y,
@@ -189,15 +189,41 @@ def _columns(
     )
 
 
-def _row_scale(sizes: Sizes, side: Array, activity: Array, norm: Array) -> Array:
+class _Activity(NamedTuple):
+    """`|B| |x|` in a set of rows; and the two fields of any `Doubt`."""
+
+    terms: Array
+    doubt: tuple[Array, Array] | None
+
+
+def _activities(typical: Magnitudes, x: Vectors) -> Rows:
+    terms, doubt = typical.absolute.apply(tuple(map(jnp.abs, x))), typical.doubt
+    if doubt is None:
+        return map_rows(lambda own: _Activity(own, None), terms)
+    return map_rows(lambda own, most: _Activity(own, (most, doubt.factor)), terms, doubt.terms)
+
+
+def _row_scale(sizes: Sizes, side: Array, activity: _Activity, norm: Array) -> Array:
     floor, zero = _floor(jnp.abs(side), sizes.size * norm, sizes.least_size * norm)
+    share = jnp.where(zero, 1, rounding_share(side.dtype))
     # A point that has run off, far beyond anything in the data, gets no looser test for that.
-    terms = jnp.where(zero, 1, rounding_share(side.dtype)) * activity
-    return jnp.maximum(floor, jnp.minimum(terms, OWN * sizes.largest_size * norm))
+    terms = jnp.minimum(share * activity.terms, OWN * sizes.largest_size * norm)
+    if activity.doubt is not None:
+        most, factor = activity.doubt
+        # float32's share would let a small right side vanish beside quite modest terms.
+        most *= jnp.where(zero, 1, rounding_share(jnp.float64))
+        terms = jnp.minimum(terms, jnp.maximum(most, factor * floor))
+    return jnp.maximum(floor, terms)
 
 
 def _rows(
-    sizes: Sizes, value: Array, activity: Array, b: Array, box: Set | None, y: Array, norm: Array
+    sizes: Sizes,
+    value: Array,
+    activity: _Activity,
+    b: Array,
+    box: Set | None,
+    y: Array,
+    norm: Array,
 ) -> _Errors:
     if box is None:
         residual = value - b
@@ -212,7 +238,7 @@ def _rows(
 
 
 def _slackness(
-    sizes: Sizes, value: Array, activity: Array, box: Set, y: Array, norm: Array
+    sizes: Sizes, value: Array, activity: _Activity, box: Set, y: Array, norm: Array
 ) -> tuple[Array, Array, Array]:
     """The bound that the sign of `y` points at, the relative distance to it, and relative `y`."""
     target = jnp.where(y > 0, *with_infinities(box.bounds())).astype(value.dtype)
@@ -239,7 +265,7 @@ def slack_values(std: Standard, typical: Magnitudes, point: Point) -> Vectors:
     if not std.slacks:
         return ()
     sizes = sizes_at(std, typical, point.x)
-    rows = std.apply(point.x), typical.absolute.apply(tuple(map(jnp.abs, point.x)))
+    rows = std.apply(point.x), _activities(typical, point.x)
 
     def values(slack: Part) -> Array:
         value, activity, y, norm = (

@@ -1,6 +1,7 @@
 """Typical magnitudes: what counts as small in a row or a column, whatever the units of the data."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,13 @@ OWN = 100
 NOISE = 1e-15
 
 
+class Doubt(NamedTuple):
+    """A row's terms count as at most `terms`, but may still raise its least scale by `factor`."""
+
+    terms: Rows
+    factor: Array
+
+
 @pytree
 class Magnitudes:
     """The sizes of the data, with variable j measured in `units[j]`. `rows` holds the row norms.
@@ -26,7 +34,7 @@ class Magnitudes:
     `size` and `cost` are a typical variable and a typical cost. `least_size` and `least_cost` are
     the same, but at most `OWN` times the smallest right side or bound, and the smallest cost.
     `largest_size` is that of a right side, a bound, or a cost's minimum. `absolute` is
-    the problem with `|B|` for `B`.
+    the problem with `|B|` for `B`. With `doubt`, the test is stricter.
     """
 
     units: Vectors
@@ -39,6 +47,7 @@ class Magnitudes:
     largest_cost: Array
     largest_curvature: Array
     absolute: Standard
+    doubt: Doubt | None = None
 
     @property
     def sigma(self) -> Array:

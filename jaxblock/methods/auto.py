@@ -111,12 +111,14 @@ class Rounds:
         idle = monitor.eager and (monitor.stopped is not None or not (wanted or k == 2))
         if idle or (plan := self._plan()) is None:
             return k + 1, run, result
-        if self.survey.barrier:
+        work = self.work
+        if self.survey.barrier and (not monitor.eager or k == 2):
+            work = phases.strict(work, result.best.point, self.limits.tol, k == 2)
             lanes = lanes & (k == 2)
-            result = phases.interior(self.work, plan, result, self.limits, lanes, monitor)
+            result = phases.interior(work, plan, result, self.limits, lanes, monitor)
             wanted = wanted | (lanes & phases.near(result) & self._worth_polishing(result))
         wanted = wanted & (monitor.stopped is None)
-        return k + 1, run, phases.polished(self.work, plan, result, wanted)
+        return k + 1, run, phases.polished(work, plan, result, wanted)
 
     def _worth_polishing(self, result: Result) -> Array:
         return (self.survey.cheap & (self.limits.tol <= self.usual)) | (

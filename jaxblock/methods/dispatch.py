@@ -36,7 +36,9 @@ def run(
     """Solve, in the lanes whose `status` is `RUNNING`. Also gives sGS-ADMM's last factors."""
     if isinstance(method, InteriorPoint):
         plan, lanes = phases.required_plan(outline), fetch(status) == RUNNING
-        result = phases.interior(work, plan, blank(history, work, status), limits, lanes, monitor)
+        result = blank(history, work, status)
+        work = phases.strict(work, result.best.point, limits.tol)
+        result = phases.interior(work, plan, result, limits, lanes, monitor)
         lanes = phases.near(result) & (monitor.stopped is None)
         return phases.polished(work, plan, result, lanes), None
 

@@ -168,8 +168,8 @@ def _iterate(
         return running & ~suspect & ~stale & (checks < pause)
 
     def check(old: Progress) -> Progress:
-        step, stepping = functools.partial(_check, method, verbose), method.stepping
-        return on_lanes(old.status == RUNNING, step, (work, extra, limits), old, stepping)
+        step = functools.partial(_check, method, verbose, work, extra, limits)
+        return on_lanes(old.status == RUNNING, step, old, method.stepping)
 
     progress = jax.lax.while_loop(going, check, progress)
     running, suspect, stale, checks = events(progress)
@@ -177,10 +177,9 @@ def _iterate(
 
 
 def _check(
-    method: Method, verbose: bool, fixed: tuple[Work, Extra, Limits], old: Progress
+    method: Method, verbose: bool, work: Work, extra: Extra, limits: Limits, old: Progress
 ) -> Progress:
     """`check_every` steps, and a test if one is due."""
-    work, extra, limits = fixed
     running, budget = old.status == RUNNING, jnp.maximum(limits.max_iter - old.iterations, 1)
     state, point = method.advance(work, extra, old.state, old.checks * method.check_every, budget)
     point = point._replace(y=signed(work.std, point.y))

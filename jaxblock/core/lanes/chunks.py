@@ -39,21 +39,20 @@ def _crowded(size: int, mapped: list[bool], value: Array) -> tuple[Array, bool]:
     return jnp.asarray(size >= _FEW) | crowded(value), False
 
 
-def on_lanes(
-    wanted: Array, f: Callable[[Any, T], T], fixed: Any, carry: T, stepping: bool = False
-) -> T:
-    """`f(fixed, carry)`, of which only the `wanted` lanes of a `vmap` matter.
+def on_lanes(wanted: Array, f: Callable[[T], T], carry: T, stepping: bool = False) -> T:
+    """`f(carry)`, of which only the `wanted` lanes of a `vmap` matter.
 
-    The others get that or `carry`. `f` must close over no array, and whatever part of its result
-    the lanes share must not depend on which of them run. If `f` is `stepping`, it is elementwise
-    work and products with matrices, which gain from the lane axis being last.
+    The others get that or `carry`. Whatever part of the result the lanes share must not depend on
+    which of them run. If `f` is `stepping`, it is elementwise work and products with matrices,
+    which gain from the lane axis being last.
     """
-    inputs: Any = jax.tree.structure((fixed, carry))
     outputs: Any = jax.tree.structure(carry)
+    closed = jax.make_jaxpr(jax.jit(lambda carry: outputs.flatten_up_to(f(carry))))(carry)
 
-    @jax.jit
     def flat(*leaves: Any) -> list[Array]:
-        return outputs.flatten_up_to(f(*inputs.unflatten(leaves)))
+        """It takes the arrays that `f` closes over, and then the carry."""
+        count = len(closed.consts)
+        return jax.core.eval_jaxpr(closed.jaxpr, leaves[:count], *leaves[count:])
 
     @jax.custom_batching.custom_vmap
     def call(wanted: Array, *leaves: Any) -> list[Array]:
@@ -78,7 +77,7 @@ def on_lanes(
         run = transposed if stepping and width >= _VECTOR and not own_matrices else plain
         return _in_chunks(run, wanted, width, pairs, varied), varied
 
-    return outputs.unflatten(call(wanted, *jax.tree.leaves((fixed, carry))))
+    return outputs.unflatten(call(wanted, *closed.consts, *jax.tree.leaves(carry)))
 
 
 def _width(pairs: list[tuple[Any, bool]], stepping: bool) -> int:

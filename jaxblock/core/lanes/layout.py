@@ -18,7 +18,7 @@ _ELEMENTWISE = {"add", "add_any", "sub", "mul", "div", "neg", "abs", "max", "min
 _ELEMENTWISE |= {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "select_n", "is_finite"}
 _ELEMENTWISE |= {"convert_element_type", "sqrt", "exp", "log"}
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
-# A product with a vector of up to this length is written out as a sum.
+# The most terms of a sum that are written out at a time.
 _SHORT = 16
 
 
@@ -159,14 +159,9 @@ class _Evaluator:
         (summed, shared), dtype = eqn.params["dimension_numbers"], _aval(eqn).dtype
         if len(summed[0]) != 1 or any(v.array.dtype != dtype for v in sides):
             return None
-        # Each side as (shared axes, the summed axis, the others).
-        lead, (a, b) = (
-            len(shared[0]),
-            (
-                jnp.moveaxis(v.array, (*own, *k), range(len(own) + 1))
-                for v, own, k in zip(sides, shared, summed, strict=True)
-            ),
-        )
+        # Each side as (the shared axes, the summed axis, the others).
+        lead, orders = len(shared[0]), zip(sides, shared, summed, strict=True)
+        a, b = (jnp.moveaxis(v.array, (*own, *k), range(lead + 1)) for v, own, k in orders)
         if not lead and b.ndim - sides[1].mapped == 1:
             a, b = (self.spread(Value(x, v.mapped)) for x, v in zip((a, b), sides, strict=True))
             return _weighted_sum(a, b)

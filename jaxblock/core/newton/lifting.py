@@ -243,8 +243,10 @@ class Lifted:
         elif theta is not None and domain is not None and (inside or part.split is not None):
             # What the slope leaves belongs to theta too, where its limit is the tighter one.
             (low, high), (lower, upper) = (with_infinities(t.bounds()) for t in (theta, domain))
-            s = -theta.slope(x, -g)
-            s = jnp.where(jnp.where(g > s, low > lower, high < upper), g, s)
+            # Unlike `g`, this has the multiplier of a simplex's sum taken out.
+            rest = part.cost + part.quadratic(x) - self.adjoint(y)[k]
+            s = -theta.slope(x, -rest)
+            s = jnp.where(jnp.where(rest > s, low > lower, high < upper), rest, s)
         if part.domain is None or (part.domain.separable and not inside):
             return None, s
         return g if s is None else g - s, s

@@ -1,17 +1,21 @@
 """The interior-point method and the polish, as phases that improve a result in some lanes."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxblock._stages import anywhere, fetch, loop, stage, tracing, when
-from jaxblock._tree import select
+from jaxblock._stages import anywhere, fetch, loop, namespace, stage, tracing, when
+from jaxblock._tree import replace, select
 from jaxblock.core import start
 from jaxblock.core.newton.lifting import Lifted
 from jaxblock.core.newton.planning import NewtonPlan, Outline
 from jaxblock.core.newton.sparse import SparsePlan
 from jaxblock.core.residuals import complete, evaluate, signed
+from jaxblock.core.standard_form import Point, Standard, Vectors
+from jaxblock.core.tolerances import OWN, Doubt
 from jaxblock.core.workspace import RUNNING, Work
 from jaxblock.methods import driver
 from jaxblock.methods.driver import NEVER, Best, Limits, Progress, Run, Search
@@ -24,6 +28,8 @@ from jaxblock.solution import History, Status
 _INTERIOR = InteriorPoint()
 # The polish is tried on points whose error is below this.
 _NEAR = 1e-2
+# How much larger than those of sGS-ADMM's point the terms of a row may fairly become.
+_GROWTH = 10
 
 
 def required_plan(outline: Outline) -> NewtonPlan:
@@ -45,6 +51,22 @@ def tables(plan: NewtonPlan) -> SparsePlan | None:
     # Under a trace they are constants, which XLA would fold, slowly.
     constant = plan.tables is not None and tracing()
     return jax.lax.optimization_barrier(plan.tables) if constant else plan.tables
+
+
+def strict(work: Work, point: Point, tol: Any, where: Any = True) -> Work:
+    """The work whose test, `where` asked, does not trust terms far above those of `point`.
+
+    An interior point may have large entries that cancel, where small ones would do. Their rounding
+    would hide a small row's contradiction. So they excuse no error above 1% of a right side.
+    """
+    doubt = _doubt(work.typical.absolute, point.x, tol, namespace(where).asarray(where))
+    return replace(work, typical=replace(work.typical, doubt=doubt))
+
+
+@stage(once=True)
+def _doubt(absolute: Standard, x: Vectors, tol: Array, where: Array) -> Doubt:
+    terms = absolute.apply([_GROWTH * abs(own) for own in x])
+    return Doubt(terms, jnp.where(where, 0.01 / OWN / tol, jnp.inf))
 
 
 def near(result: Result) -> Array:

@@ -4,6 +4,7 @@ On bounds they are the steps of the primal-dual active-set method. They converge
 so the best point is kept, and `exact` tells whether it is a solution.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -107,15 +108,14 @@ def polish(work: Work, plan: SparsePlan | None, point: Point, wanted: Array) -> 
     scores = jnp.array([jnp.inf, jnp.inf, 0, levels.first], dtype)
     end = jax.lax.while_loop(
         lambda state: any_lane(state.going),
-        lambda state: on_lanes(state.going, _step, (work, plan), state),
+        lambda state: on_lanes(state.going, functools.partial(_step, work, plan), state),
         _State(start, start, free, scores, jnp.int32(0), jnp.asarray(wanted)),
     )
     return Polished(end.best, (end.scores[1] <= levels.exact) & (end.steps > 0), end.steps)
 
 
-def _step(fixed: tuple[Work, SparsePlan | None], old: _State) -> _State:
+def _step(work: Work, plan: SparsePlan | None, old: _State) -> _State:
     """Judge the point, and take a Newton step from it unless that is the end."""
-    work, plan = fixed
     lifted, dtype = Lifted(work.std), work.std.dtype
     scales, levels = lifted.scales(work.typical), _levels(dtype)
     t = active_set.penalties(lifted, scales)

@@ -53,10 +53,14 @@ _SPAN = 100.0
 
 
 def _squares(sweep: Sweep, move: Iterate, k: int) -> list[Array]:
-    """`dx^2 / sigma`, `sigma dp^2` and `dx dp`, for each variable of part k."""
-    dx, sigma = move.x[k], sweep.sigma[k]
+    """`dx^2 / sigma`, `sigma (dp^2 + ds^2)` and `dx dp`, for each variable of part k.
+
+    Where the domain does not bind, `dp` vanishes however far `s` has yet to go.
+    """
+    dx, ds, sigma = move.x[k], move.s[k], sweep.sigma[k]
     dp = sweep.std.parts[k].full(dual_side(sweep.std, k, move))
-    return [jnp.square(dx) / sigma, jnp.square(dp) * sigma, dx * dp]
+    dual = jnp.square(dp) if ds is None else jnp.square(dp) + jnp.square(ds)
+    return [jnp.square(dx) / sigma, dual * sigma, dx * dp]
 
 
 def _log_ratio(primal: Array, dual: Array) -> Array:
