@@ -3,7 +3,7 @@
 import argparse
 import sys
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 from bench import check, records
@@ -81,7 +81,13 @@ def _measure(name: str, task: str, lanes: Lanes, limit: float) -> Result:
         return judged(compiled(partial(layers.answers, layer, weights), lanes.c, layer.data))
 
     if name != OURS:
-        return check.loosest(peer, _TOLERANCES[task])
+        tried = cache(peer)
+        result = check.loosest(tried, _TOLERANCES[task])
+        if not result.get("wrong_gradients"):
+            return result
+        # No tolerance gives right gradients, so it is timed at the loosest that gives a right x.
+        loose = next((t for t in map(tried, _TOLERANCES[task]) if t["solved"]), result)
+        return result | {"seconds": loose["seconds"]}
 
     import jax
 
@@ -119,7 +125,6 @@ def _cell(ours: Result, name: str, result: Result | None) -> str:
         return "-" if result is None else result["note"]
     text = records.cell(result)
     if result.get("wrong_gradients"):
-        # Its time is still of interest, as a lower bound for a right answer.
         text += f", {result['wrong_gradients']} off by up to {result['gradient_error']:.0%}"
         result = result | {"outcome": "limit"}
     found = ratio(ours or None, {name: result})

@@ -88,7 +88,7 @@ class Lanes(NamedTuple):
         lanes = zip(self.flats(), np.asarray(x), self.optima, strict=False)
         judged = [check.judge(check.measure(flat, own), optimum) for flat, own, optimum in lanes]
         result = {key: max(lane[key] for lane in judged) for key in ("infeasibility", "error")}
-        passed = all(lane["outcome"] == "ok" for lane in judged)
+        passed = result["solved"] = all(lane["outcome"] == "ok" for lane in judged)
         if gradients is not None:
             errors = self.errors(gradients)
             wrong = int((~(errors <= GRADIENT_ACCURACY)).sum())

@@ -7,7 +7,7 @@ import numpy as np
 
 from bench import check
 from bench.instances import Instance
-from bench.isolate import Result, isolated
+from bench.isolate import Result, isolated, timed
 from bench.ours import Subject
 from bench.solvers import PEERS
 
@@ -17,11 +17,11 @@ TOL, _REPEATS, _PEERS = 1e-9, 3, ("clarabel", "piqp")
 
 
 def _row(file: str) -> Result:
-    """Each time is the least of three, and includes the solver's own analysis of the pattern."""
+    """Each time is the least of three, and includes presolve and the pattern's analysis."""
     subject = Subject(Instance(f"mps/{file}.gz", {}))
-    runs = [subject.solve(tol=TOL, time_limit=60) for _ in range(1 + _REPEATS)]
-    solution, row = runs[0][0], {"compile": runs[0][1]["compile"]}
-    row["ours"] = min(seconds["solve"] for _, seconds in runs) if solution.status == 0 else np.inf
+    runs = [timed(lambda: subject.solve(60, tol=TOL), 300) for _ in range(1 + _REPEATS)]
+    solution, row = runs[0][0], {"first": runs[0][1]}
+    row["ours"] = min(seconds for _, seconds in runs) if solution.status == 0 else np.inf
     row["steps"] = " + ".join(str(int(count)) for count in solution.phases[:2])
     for name in _PEERS:
         solve, seconds = PEERS[name].prepare([subject.flat], TOL), []
@@ -37,7 +37,9 @@ def _row(file: str) -> Result:
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="python -m bench tight", description=__doc__)
     parser.add_argument("files", nargs="*", default=FILES)
-    print("| File | Steps | Compile, s | Solve, s | Clarabel, s | PIQP, s | Ours over the faster |")
+    print(
+        "| File | Steps | First call, s | Ours, s | Clarabel, s | PIQP, s | Ours over the faster |"
+    )
     print("|---|" + "--:|" * 6)
     ratios = []
     for file in parser.parse_args(argv).files:
@@ -48,7 +50,7 @@ def main(argv: list[str]) -> None:
         ratios += [ratio] * bool(ratio > 0)
         times = ("failed |" if row[k] == np.inf else f"{row[k]:.2g} |" for k in ("ours", *_PEERS))
         print(
-            f"| {file} | {row['steps']} | {row['compile']:.0f} |",
+            f"| {file} | {row['steps']} | {row['first']:.0f} |",
             *times,
             f"{ratio:.1f} |",
             flush=True,

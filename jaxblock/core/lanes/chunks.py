@@ -58,26 +58,43 @@ def on_lanes(wanted: Array, f: Callable[[T], T], carry: T, stepping: bool = Fals
     def call(wanted: Array, *leaves: Any) -> list[Array]:
         return flat(*leaves)
 
+    # JAX batches a loop's body several times over, once more for each loop around it.
+    known: dict[Any, tuple[Callable[..., list[Array]], list[bool]]] = {}
+
     @call.def_vmap
-    def batched(size: int, flags: list[bool], wanted: Array, *leaves: Any) -> Any:
-        mapped, pairs = flags[1:], list(zip(leaves, flags[1:], strict=True))
-        if not any(mapped):
-            return flat(*leaves), [False] * outputs.num_leaves
-        varied = mapped_outputs(flat, _values(pairs))
-        plain = jax.vmap(flat, _axes(mapped), [*_axes(varied)])
-        if not (flags[0] and _chunked(size)):
-            return plain(*leaves), varied
-        width = min(size, _width(pairs, stepping))
-
-        def transposed(*chunk: Any) -> list[Array]:
-            results = lanes_last(flat, _values(zip(chunk, mapped, strict=True)), width)
-            return [jnp.moveaxis(v.array, -1, 0) if v.mapped else v.array for v in results]
-
-        own_matrices = any(m and a.ndim > 3 and min(a.shape[-2:]) > 1 for a, m in pairs)
-        run = transposed if stepping and width >= _VECTOR and not own_matrices else plain
-        return _in_chunks(run, wanted, width, pairs, varied), varied
+    def batched(size: int, flags: list[bool], *arrays: Any) -> Any:
+        if not any(flags[1:]):
+            return flat(*arrays[1:]), [False] * outputs.num_leaves
+        if (key := (size, *flags)) not in known:
+            known[key] = _batched(flat, size, flags, arrays[1:], stepping)
+        return known[key][0](*arrays), known[key][1]
 
     return outputs.unflatten(call(wanted, *closed.consts, *jax.tree.leaves(carry)))
+
+
+def _batched(
+    f: Callable[..., list[Array]], size: int, flags: list[bool], leaves: Any, stepping: bool
+) -> tuple[Callable[..., list[Array]], list[bool]]:
+    """`f` on all lanes, with `wanted` as its first argument; and which of its results vary."""
+    mapped, pairs = flags[1:], list(zip(leaves, flags[1:], strict=True))
+    varied = mapped_outputs(f, _values(pairs))
+    plain, width = jax.vmap(f, _axes(mapped), [*_axes(varied)]), min(size, _width(pairs, stepping))
+    own_matrices = any(m and a.ndim > 3 and min(a.shape[-2:]) > 1 for a, m in pairs)
+    # While more varies after a step than before it, JAX will discard this version.
+    settled = all(m or not v for m, v in zip(mapped[-len(varied) :], varied, strict=True))
+
+    def transposed(*chunk: Any) -> list[Array]:
+        results = lanes_last(f, _values(zip(chunk, mapped, strict=True)), width)
+        return [jnp.moveaxis(v.array, -1, 0) if v.mapped else v.array for v in results]
+
+    def every(wanted: Array, *leaves: Any) -> list[Array]:
+        if not (flags[0] and _chunked(size)):
+            return plain(*leaves)
+        last = stepping and settled and width >= _VECTOR and not own_matrices
+        pairs = list(zip(leaves, mapped, strict=True))
+        return _in_chunks(transposed if last else plain, wanted, width, pairs, varied)
+
+    return jax.jit(every), varied
 
 
 def _width(pairs: list[tuple[Any, bool]], stepping: bool) -> int:
