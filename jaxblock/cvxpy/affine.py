@@ -113,6 +113,7 @@ class AffineMap:
     def __init__(self, matrix: Any, sizes: Sequence[int], shape: tuple[int, ...]) -> None:
         matrix, ends = tidy(matrix), np.cumsum(sizes, dtype=int)
         self._shape, self._constant = shape, constant_part(matrix)
+        self.sums = bool((np.diff(matrix.indptr) > 1).any())  # whether a number has several terms
         used = np.unique(np.searchsorted(ends, matrix.indices, side="right")).tolist()
         self._pieces = {k: matrix[:, ends[k] - sizes[k] : ends[k]] for k in used if k < len(sizes)}
 
@@ -122,6 +123,24 @@ class AffineMap:
             parts.append(self._constant.astype(dtype))
         return sum(parts[1:], parts[0]).reshape(self._shape)
 
+    def magnitude(self, vectors: Sequence[Any], dtype: Any) -> Any:
+        """The sum of the sizes of each number's finite terms, to which its rounding is relative."""
+        parts = [_product(abs(M), _sizes(vectors[k]), dtype) for k, M in self._pieces.items()]
+        return sum(parts, _sizes(self._constant).astype(dtype)).reshape(self._shape)
+
+    def largest(self, vectors: Sequence[Any], dtype: Any) -> Any:
+        """The size of the largest finite constant, or entry of a vector that is read."""
+        found = _sizes(self._constant).max(initial=0).astype(dtype)
+        for k in self._pieces:
+            xp = np if isinstance(vectors[k], np.ndarray) else jnp
+            found = xp.maximum(found, _sizes(vectors[k]).max())
+        return found
+
+
+def _sizes(vector: Any) -> Any:
+    xp = np if isinstance(vector, np.ndarray) else jnp
+    return xp.where(xp.isfinite(vector), abs(vector), 0)
+
 
 def _product(matrix: sp.csr_array, vector: Any, dtype: Any) -> Any:
     """A sparse product that never multiplies by an absent entry, since bounds may be infinite."""
@@ -129,14 +148,14 @@ def _product(matrix: sp.csr_array, vector: Any, dtype: Any) -> Any:
         return (matrix @ vector).astype(dtype)
     counts, values = np.diff(matrix.indptr), matrix.data.astype(dtype)
     height, width = len(counts), counts.max()
-    rows = np.repeat(np.arange(height), counts)
+    # Copies in int32: JAX remembers its conversion of an array, even once x64 is switched.
+    rows, cols = np.repeat(np.arange(height, dtype=np.int32), counts), matrix.indices.astype("i4")
     if (counts == 1).all():
-        in_order = np.array_equal(matrix.indices, np.arange(len(vector)))
-        picked = vector if in_order else vector[matrix.indices]
+        picked = vector if np.array_equal(cols, np.arange(len(vector))) else vector[cols]
         return picked if (values == 1).all() else values * picked
     if width > 1 and height * width > 4 * (matrix.nnz + height):
-        return jax.ops.segment_sum(values * vector[matrix.indices], rows, height, True)
-    index, weights = np.full((height, width), len(vector)), np.zeros((height, width), dtype)
+        return jax.ops.segment_sum(values * vector[cols], rows, height, True)
+    index, weights = np.full((height, width), len(vector), "i4"), np.zeros((height, width), dtype)
     slots = np.arange(matrix.nnz) - matrix.indptr[rows]
-    index[rows, slots], weights[rows, slots] = matrix.indices, values
+    index[rows, slots], weights[rows, slots] = cols, values
     return (weights * jnp.pad(vector, (0, 1))[index]).sum(axis=1)

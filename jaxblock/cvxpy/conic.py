@@ -79,6 +79,19 @@ def read_conic(program: Any, to_columns: sp.csr_array | None = None) -> Conic:
     )
 
 
+def with_squares(conic: Conic, weights: np.ndarray) -> Conic:
+    """With a last parameter s, and `s / 2 * sum(weights * x**2)` added to the cost."""
+    width, own = conic.b.shape[1], np.flatnonzero(weights)
+    wider = placement(np.arange(width), np.r_[: width - 1, width], (width, width + 1))
+    column = np.full(len(own), width - 1)
+    squares = placement(np.arange(len(own)), column, (len(own), width + 1), weights[own])
+    return conic._replace(
+        P=conic.P._replace(terms=conic.P.terms @ wider).plus(Entries(own, own, squares)),
+        A=conic.A._replace(terms=tidy(conic.A.terms @ wider)),
+        **{name: tidy(getattr(conic, name) @ wider) for name in ("c", "b", "d", "left", "right")},
+    )
+
+
 def check_sides(conic: Conic, b: np.ndarray) -> None:
     """Raise unless each right side is finite, or is an infinity that lifts an inequality."""
     if np.isnan(b).any():

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import inspect
 import itertools
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,22 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxblock._tree import as_float, known, replace
+from jaxblock._tree import as_float, known
 from jaxblock.api.solve import solve
-from jaxblock.cvxpy.affine import AffineMap
+from jaxblock.cvxpy import attributes
 from jaxblock.cvxpy.conic import read_conic
 from jaxblock.cvxpy.leaves import Reductions
-from jaxblock.cvxpy.program import Program
+from jaxblock.cvxpy.model import Form, Model, precision
 from jaxblock.problem import Problem
-from jaxblock.solution import Solution, Status
+from jaxblock.solution import Solution
 
-# With these statuses a solve's last point is no estimate of anything.
-_NO_ANSWER = (
-    Status.PRIMAL_INFEASIBLE,
-    Status.DUAL_INFEASIBLE,
-    Status.NUMERICAL_ERROR,
-    Status.INVALID_DATA,
-)
+_OPTIONS = list(inspect.signature(solve).parameters)[1:]
 
 
 class LayerResult(NamedTuple):
@@ -68,6 +60,7 @@ class Layer:
     precision is that of the values. Where there is no solution the results are NaN.
 
     The `options` are those of `jaxblock.solve`. Each call may give more, or override them.
+    `smoothing` adds the squares of the problem's own variables, and not of those that CVXPY adds.
     """
 
     def __init__(
@@ -79,25 +72,22 @@ class Layer:
     ) -> None:
         self._parameters, self._options = list(parameters), _checked(options)
         duals = [dual.id for row in problem.constraints for dual in row.dual_variables]
-        _check_model(problem, self._parameters, variables, duals)
-        reductions, sizes = Reductions(problem), [parameter.size for parameter in self._parameters]
-        conic = read_conic(reductions.program, reductions.parameters(self._parameters))
-        self._program = program = Program(conic, sizes)
-        self._sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
-
-        (to_duals, shapes), to_variables = reductions.duals(), reductions.variables()
-        to_duals, starts = to_duals @ program.dual, np.cumsum([0, *map(math.prod, shapes)])
-        self._duals = [
-            AffineMap(to_duals[start:end], program.source_sizes, shape)
-            for (start, end), shape in zip(itertools.pairwise(starts), shapes, strict=True)
-        ]
+        _check_model(problem, variables, duals)
+        reductions = Reductions(problem)
+        _check_parameters(problem, self._parameters)
+        own, to_variables = problem.variables(), reductions.variables()
+        places = {key: k for k, key in enumerate([*(v.id for v in own), *duals])}
+        self._form = Form(
+            read_conic(reductions.program, reductions.parameters(self._parameters)),
+            self._parameters,
+            -1 if isinstance(problem.objective, cp.Maximize) else 1,
+            [(to_variables[v.id], v.shape) for v in own],
+            *reductions.duals(),
+            [places[v.id] for v in variables],
+        )
         self._dual_counts = [len(row.dual_variables) for row in problem.constraints]
-        self._variables = [
-            AffineMap(to_variables[v.id] @ program.primal, program.source_sizes, v.shape)
-            if v.id in to_variables
-            else self._duals[duals.index(v.id)]
-            for v in variables
-        ]
+        self._models: dict[bool, Model] = {}
+        self._model(self._options.get("smoothing"))
 
     def __call__(self, *values: Any, **options: Any) -> tuple[Array, ...]:
         return self._run(values, options, with_duals=False).variables
@@ -106,19 +96,33 @@ class Layer:
         """Like a call, with the duals, objective and status too. A result is a `warm_start`."""
         return self._run(values, options, with_duals=True)
 
-    def problem(self, *values: Any) -> Problem:
-        """The problem in blocks, for values without batch axes."""
+    def problem(self, *values: Any, **options: Any) -> Problem:
+        """The problem in blocks, for values without batch axes. It includes any `smoothing`."""
         arrays, batch = self._arrays(values)
         if batch:
             raise ValueError(f"Layer.problem takes no batch axes, but the values have {batch}")
-        return self._program.problem([a.ravel() for a in arrays], _precision(arrays))[0]
+        model, extra = self._model((self._options | _checked(options)).get("smoothing"))
+        dtype = precision(arrays)
+        flat = [array.astype(dtype).ravel() for array in arrays + extra]
+        return model.program.problem(flat, dtype)[0]
 
     def describe(self) -> str:
         """One line on the problem's size, and on the blocks that were found."""
-        return self._program.describe()
+        return self._model(self._options.get("smoothing"))[0].program.describe()
 
     def __repr__(self) -> str:
         return f"<Layer: {self.describe()}>"
+
+    def _model(self, smoothing: Any) -> tuple[Model, list[Array]]:
+        """The model for this smoothing, and the value of the parameter that it adds, if any."""
+        extra = []
+        if not (smoothing is None or (isinstance(smoothing, int | float) and smoothing == 0)):
+            extra = [as_float(smoothing, "smoothing")]
+            if extra[0].ndim or ((seen := known(smoothing)) is not None and not seen >= 0):
+                raise ValueError(f"smoothing must be a nonnegative scalar, not {smoothing}")
+        if (smooth := bool(extra)) not in self._models:
+            self._models[smooth] = Model(self._form.smoothed() if smooth else self._form)
+        return self._models[smooth], extra
 
     def _arrays(self, values: Sequence[Any]) -> tuple[list[Array], tuple[int, ...]]:
         """The values in one precision, and their common batch shape."""
@@ -133,15 +137,18 @@ class Layer:
                 raise ValueError(
                     f"{name} has shape {array.shape}, but must end in {parameter.shape}"
                 )
-            if (seen := known(array)) is not None and _wrong_sign(parameter, seen):
-                raise ValueError(f"{name} is declared {parameter.sign.lower()}, but is not")
+            # Under jit even a constant is traced once it is converted.
+            if (
+                seen := known(value if isinstance(value, np.ndarray | float) else array)
+            ) is not None:
+                attributes.check(parameter, seen.astype(precision([array])))
             arrays.append(array)
             batches.append(array.shape[:lead])
         try:
             batch = np.broadcast_shapes(*batches)
         except ValueError:
             raise ValueError(f"the values' batch axes {batches} do not broadcast") from None
-        return [array.astype(_precision(arrays)) for array in arrays], batch
+        return [array.astype(precision(arrays)) for array in arrays], batch
 
     def _run(self, values: Sequence[Any], options: dict, *, with_duals: bool) -> LayerResult:
         (arrays, batch), options = self._arrays(values), self._options | _checked(options)
@@ -154,80 +161,48 @@ class Layer:
         for k, parameter in enumerate(self._parameters):
             if arrays[k].ndim > parameter.ndim:
                 arrays[k], axes[k] = jnp.broadcast_to(arrays[k], batch + parameter.shape), 0
-        run: Any = functools.partial(self._lane, options, with_duals)
+        model, extra = self._model(options.pop("smoothing", None))
+        extra = [value.astype(precision(arrays)) for value in extra]
+
+        def lane(arrays: list[Array], start: Any) -> LayerResult:
+            problem, flat, status = model.build(arrays + extra)
+            solution = solve(problem, warm_start=start, **options)
+            variables, duals, *rest = model.read(with_duals, flat, solution, status)
+            return LayerResult(variables, self._by_constraint(duals) if with_duals else (), *rest)
+
+        run: Any = lane
         for _ in batch:
             run = jax.vmap(run, (axes, 0 if started else None))
         return run(arrays, start)
 
-    def _lane(self, options: dict, with_duals: bool, values: list, start: Any) -> LayerResult:
-        problem, status = _build_problem(self, values)
-        solution = solve(problem, warm_start=start, **options)
-        return _read_result(self, with_duals, values, solution, status)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _build_problem(layer: Layer, values: list[Array]) -> tuple[Problem, Array]:
-    """The problem, and the status if the values alone decide it, else SOLVED."""
-    problem, crossed = layer._program.problem([v.ravel() for v in values], _precision(values))
-    infeasible = jnp.array([mask.any() for mask in crossed]).any()
-    invalid = jnp.array(list(map(_wrong_sign, layer._parameters, values))).any()
-    status = jnp.where(infeasible, Status.PRIMAL_INFEASIBLE.value, Status.SOLVED.value)
-    return problem, jnp.where(invalid, Status.INVALID_DATA.value, status)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _read_result(
-    layer: Layer, with_duals: bool, values: list[Array], solution: Solution, status: Array
-) -> LayerResult:
-    flat, dtype = [value.ravel() for value in values], _precision(values)
-    # A failure found before the solve multiplies by NaN, so that the derivatives are NaN too.
-    spoil = jnp.where(status == Status.SOLVED, 1, jnp.nan).astype(dtype)
-    status = jnp.where(status == Status.SOLVED, solution.status, status)
-    blank = jnp.where(jnp.isin(status, np.array(_NO_ANSWER)), jnp.nan, 0).astype(dtype)
-    sources = layer._program.sources(solution, flat)
-
-    def read(maps: list[AffineMap]) -> tuple[Array, ...]:
-        return tuple(spoil * part(sources, dtype) + blank for part in maps)
-
-    duals: list[Any] = []
-    if with_duals:
-        parts = iter(read(layer._duals))
-        for count in layer._dual_counts:
-            duals.append(next(parts) if count == 1 else tuple(itertools.islice(parts, count)))
-    objective = layer._sign * (solution.objective + layer._program.offset(flat, dtype))
-    solution = replace(solution, status=status.astype(solution.status.dtype))
-    return LayerResult(read(layer._variables), tuple(duals), spoil * objective + blank, solution)
-
-
-def _precision(values: Sequence[Array]) -> np.dtype:
-    return jnp.promote_types(jnp.result_type(float, *values), jnp.float32)
-
-
-def _wrong_sign(parameter: cp.Parameter, value: Any) -> Any:
-    """CVXPY's reductions rely on a declared sign, so without it they solve another problem."""
-    below = parameter.is_nonneg() and (value < 0).any()
-    return below | (parameter.is_nonpos() and (value > 0).any())
+    def _by_constraint(self, duals: list[Array]) -> tuple[Any, ...]:
+        parts = iter(duals)
+        return tuple(
+            next(parts) if count == 1 else tuple(itertools.islice(parts, count))
+            for count in self._dual_counts
+        )
 
 
 def _checked(options: dict) -> dict:
-    names = list(inspect.signature(solve).parameters)[1:]
-    for key in options.keys() - names:
-        raise TypeError(f"unknown option {key!r}; a Layer takes {', '.join(names)}")
+    for key in options.keys() - _OPTIONS:
+        raise TypeError(f"unknown option {key!r}; a Layer takes {', '.join(_OPTIONS)}")
     return options
 
 
-def _check_model(
-    problem: cp.Problem, parameters: list, variables: Sequence[Any], duals: list[int]
-) -> None:
+def _check_parameters(problem: cp.Problem, parameters: list) -> None:
     given = [getattr(parameter, "id", None) for parameter in parameters]
     if len(set(given)) < len(given) or set(given) != {p.id for p in problem.parameters()}:
         names = ", ".join(parameter.name() for parameter in problem.parameters())
         raise ValueError(f"parameters must list each of the problem's once: [{names}]")
+
+
+def _check_model(problem: cp.Problem, variables: Sequence[Any], duals: list[int]) -> None:
     own = {variable.id for variable in problem.variables()}
     for variable in variables:
         if getattr(variable, "id", None) not in own.union(duals):
             raise ValueError(f"{variable} is not a variable of the problem, nor one of its duals")
     if not own or problem.is_mixed_integer():
         raise ValueError("a Layer needs a problem with variables, none of them integer")
-    if any(leaf.is_complex() for leaf in (*problem.variables(), *parameters, *problem.constants())):
+    leaves = *problem.variables(), *problem.parameters(), *problem.constants()
+    if any(leaf.is_complex() for leaf in leaves):
         raise ValueError("a Layer takes real problems only; Solver takes complex ones too")

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from cvxpy import settings
 
 from jaxblock.cvxpy.affine import placement
+from jaxblock.cvxpy.dpp import parametrised, refuse_non_dpp, without_values
 from jaxblock.cvxpy.solver import Solver
 
 
@@ -42,17 +43,12 @@ class Reductions:
 
     def __init__(self, problem: cp.Problem) -> None:
         # A copy, so that the caller's problem keeps what it has cached for its own solver.
-        self._problem = cp.Problem(problem.objective, problem.constraints)
+        self._problem, copy = problem, parametrised(problem)
         try:
-            found = self._problem.get_problem_data(_Unevaluated(), enforce_dpp=True)
+            with without_values(copy):
+                found = copy.get_problem_data(_Unevaluated(), enforce_dpp=True)
         except cp.error.DPPError:
-            parts = [problem.objective.expr, *problem.constraints]
-            culprit = next((part for part in parts[1:] if not part.is_dpp()), parts[0])
-            raise ValueError(
-                f"a Layer needs a problem that is DPP, and this part is not: {culprit}. Parameters "
-                "must enter affinely, so give a product or a function of parameters a parameter "
-                "of its own, and compute its value in JAX."
-            ) from None
+            refuse_non_dpp(problem)
         data, self._chain, self._inverse = found
         self.program = data[settings.PARAM_PROB]
 
@@ -66,7 +62,8 @@ class Reductions:
             symmetric = any(parameter.attributes[name] for name in ("symmetric", "PSD", "NSD"))
             mirror.append((own.mT if symmetric else own).ravel())
         for reduction in self._chain.reductions:
-            values = reduction.param_forward(values)
+            # A parameter that CVXPY stores in fewer entries stays whole in a variable's bounds.
+            values |= reduction.param_forward(values)
         numbers = np.full(program.total_param_size + 1, float(width))
         for parameter in program.parameters:
             start = program.param_id_to_col[parameter.id]

@@ -12,12 +12,12 @@ import scipy.sparse as sp
 
 from jaxblock._tree import replace
 from jaxblock.cvxpy.affine import AffineMap, placement, scaled
+from jaxblock.cvxpy.bounds import Sides, uncrossed
 from jaxblock.cvxpy.conic import Conic, check_constants, hermitian_average
 from jaxblock.cvxpy.layout import arrange
 from jaxblock.cvxpy.simplify import simplify
 from jaxblock.cvxpy.template import Template
 from jaxblock.problem import Problem
-from jaxblock.prox import Box, Product
 from jaxblock.prox.sets import INFINITY
 from jaxblock.solution import Certificate
 
@@ -42,6 +42,7 @@ class Program:
         self._rows = np.concatenate([*(group.rows.ravel() for group in groups), links])
         self.source_sizes = [len(self._columns), len(self._rows), *[len(self._columns)] * 2, *sizes]
         self.primal, self.dual = self._recovery()
+        self._sides = AffineMap(conic.b, sizes, conic.shape[:1])
         self._offset = [
             AffineMap(terms, sizes, terms.shape[:1])
             for terms in (conic.d, simple.conic.left, simple.conic.right)
@@ -81,12 +82,14 @@ class Program:
         """
 
         def evaluate(leaf: Any) -> Any:
-            is_map = isinstance(leaf, AffineMap)
-            return jnp.asarray(leaf(parameters, dtype) if is_map else leaf.astype(dtype))
+            is_map = isinstance(leaf, AffineMap | Sides)
+            value = leaf(parameters, dtype) if is_map else leaf.astype(dtype)
+            return jax.tree.map(jnp.asarray, value)
 
         blocks, crossed = [], []
         for group, layout in zip(self._template.blocks, self._groups, strict=True):
-            domain, mask = _uncrossed(group.domain, layout.columns.shape, parameters, dtype)
+            shape = layout.columns.shape
+            domain, mask = uncrossed(group.domain, shape, self._sides, parameters, dtype)
             blocks.append(jax.tree.map(evaluate, replace(group, domain=domain)))
             crossed.append(mask)
         return Problem(blocks, jax.tree.map(evaluate, self._template.b0)), crossed
@@ -134,21 +137,3 @@ class Program:
             return f"{text}, as one block"
         found = ", ".join("{:,} of {:,} x {:,}".format(*shape) for shape in shapes)
         return f"{text}; found {count:,} blocks ({found}) and {len(self._links):,} linking rows"
-
-
-def _uncrossed(
-    domain: Any, shape: tuple[int, ...], parameters: Sequence[Any], dtype: Any
-) -> tuple[Any, Any]:
-    """The domain with its upper bounds at least its lower ones, and where they were not."""
-    box = domain.classes[0] if isinstance(domain, Product) else domain
-    if not isinstance(box, Box) or box.lower is None or box.upper is None:
-        return domain, np.zeros(shape, bool)
-    lower, upper = box.lower(parameters, dtype), box.upper(parameters, dtype)
-    xp = np if isinstance(lower, np.ndarray) and isinstance(upper, np.ndarray) else jnp
-    # Bounds that were meant to be equal may differ by the rounding of their quotients.
-    crossed = upper < lower * (1 - 4 * np.finfo(dtype).eps * xp.sign(lower))
-    crossed = xp.broadcast_to(crossed, (shape[0], crossed.shape[-1]))
-    box = replace(box, lower=lower, upper=xp.where(upper < lower, lower, upper))
-    if isinstance(domain, Product):
-        box = replace(domain, classes=(box, *domain.classes[1:]))
-    return box, xp.pad(crossed, ((0, 0), (0, shape[1] - crossed.shape[1])))

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 
 from jaxblock._tree import replace
 from jaxblock.cvxpy.affine import AffineMap, Entries, constants, first_equal
+from jaxblock.cvxpy.bounds import Sides
 from jaxblock.cvxpy.layout import Group
 from jaxblock.cvxpy.simplify import Simplified
 from jaxblock.linalg.matrices import SparseStack, as_matrix, to_scipy
@@ -28,7 +29,7 @@ _SMALL_MATRIX = 128 * 128
 
 
 class Template:
-    """`blocks` and `b0`, with `AffineMap`s and NumPy arrays for leaves."""
+    """`blocks` and `b0`, with `AffineMap`s, `Sides` and NumPy arrays for leaves."""
 
     def __init__(
         self, program: Simplified, groups: list[Group], links: np.ndarray, sizes: Sequence[int]
@@ -41,7 +42,7 @@ class Template:
         labels = np.split(first_equal(self._numbers), np.cumsum([p.shape[0] for p in pieces]))
         # Padding, numbered -1, has 0 for its cost, its bounds and its right side.
         c, b, lower, upper = (np.append(part, _ZERO) for part in labels[1:5])
-        floor = np.where(np.append(conic.equal, True), b, _BELOW)
+        equal = np.append(conic.equal, True)
         (m, n), A, P = conic.shape, (conic.A, labels[5]), (conic.P, labels[6])
 
         def group(columns: np.ndarray, rows: np.ndarray, cones: np.ndarray) -> Blocks:
@@ -53,14 +54,14 @@ class Template:
                 Q=self._matrix(*P, where, where, columns.shape, columns.shape[1], False),
                 A=self._matrix(*A, linking, where, columns.shape, len(links), needed),
                 D=self._matrix(*A, _positions(rows, m), where, columns.shape, rows.shape[1], True),
-                b=self._sides(floor[rows], b[rows]),
+                b=self._sides(b[rows], equal[rows]),
                 domain=self._domain(lower[columns], upper[columns], conic.cones, cones),
             )
 
         # Labels pass through JAX arrays of floats, and must come out exact.
         with jax.enable_x64(True), jax.ensure_compile_time_eval():
             self.blocks = tuple(group(*layout) for layout in groups)
-            self.b0 = self._sides(floor[links][None], b[links][None])
+            self.b0 = self._sides(b[links][None], equal[links][None])
 
     def _map(self, labels: Any) -> AffineMap:
         labels = np.asarray(labels).astype(int)
@@ -94,12 +95,8 @@ class Template:
             upper=None if (upper == _ABOVE).all() else self._map(shared(upper)),
         )
 
-    def _sides(self, lower: np.ndarray, upper: np.ndarray) -> Any:
-        if not lower.size:
-            return None
-        if np.array_equal(lower, upper):
-            return self._map(shared(upper))
-        return replace(self._box(lower, upper), upper=self._map(shared(upper)))
+    def _sides(self, upper: np.ndarray, equal: np.ndarray) -> Sides | None:
+        return Sides(self._map(shared(upper)), np.asarray(shared(equal))) if upper.size else None
 
     def _domain(self, lower: np.ndarray, upper: np.ndarray, cones: list, own: np.ndarray) -> Any:
         parts: list[tuple[Any, int]] = []
