@@ -1,5 +1,7 @@
 """CPLEX's LP format."""
 
+import random
+
 import highspy
 import numpy as np
 import pytest
@@ -47,13 +49,14 @@ def test_names_and_values(tmp_path, capfd):
     [
         ("Maximize\n", "MAXIMISE "),
         ("Subject To", "s.t."),
-        ("\\ a remark", "\\* two\nlines *\\"),
+        ("\\ a remark", "\\* two\n\\ lines *\\"),
         (" x", " inflow"),
         (" x", " nano"),
         (" x", " gen"),
         (" x", " flow[1,2]"),
         (" x", " größe(a,b)"),
         ("3 x", "3x"),
+        ("- y", "\N{MINUS SIGN} y"),
         ("3 x", "x + 2 x"),
         ("3 x", "- - .3e1 x"),
         ("+ 10", "+ 4\n + 6"),
@@ -102,6 +105,43 @@ def test_integers_need_relax(tmp_path, section, expected):
     assert optimum(load(tmp_path, text, relax=True)) == pytest.approx(expected)
 
 
+def test_an_integer_that_nothing_depends_on_needs_no_relax(tmp_path):
+    model = load(tmp_path, LP.replace("End", " 1.5 <= k <= 9\nGeneral\n k\nEnd"))
+    np.testing.assert_allclose(model.x(interior_solve(model.problem)), [3, 1, 2, 2], atol=1e-6)
+    with pytest.raises(FormatError, match="such as 'k'"):
+        load(tmp_path, LP.replace("End", " 1.5 <= k <= 1.6\nGeneral\n k\nEnd"))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
+def test_fuzzing_gives_only_clear_errors(tmp_path):
+    rng, refused = random.Random(0), 0
+    odd = [
+        "",
+        "\n",
+        "-",
+        "inf",
+        "free",
+        "[",
+        "]/2",
+        "^2",
+        ":",
+        "a-b",
+        "2x",
+        "\\",
+        "\nbin\n",
+        "1e999",
+    ]
+    for _ in range(300):
+        words = LP.split(" ")
+        for _ in range(rng.randint(1, 2)):
+            words[rng.randrange(len(words))] = rng.choice(rng.choice([odd, words]))
+        try:
+            assert load(tmp_path, " ".join(words), relax=True).describe()
+        except FormatError:
+            refused += 1
+    assert 100 < refused < 300
+
+
 def test_a_dec_file_gives_the_blocks(tmp_path):
     (tmp_path / "model.dec").write_text(DEC)
     assert "given 2 blocks" in load(tmp_path, LP).describe()
@@ -119,14 +159,18 @@ def test_a_dec_file_gives_the_blocks(tmp_path):
         ("+ 10", "+ [ x^2 ]", "line 3"),
         ("x + y <= 4", "x + y + 1 <= 5", "line 5: expected a linear row"),
         ("x + y <= 4", "x <= 4 - y", "line 5"),
-        ("x + y <= 4", "0 <= x + y <= 4", "line 5"),
+        ("x + y <= 4", "0 <= x + y >= 4", "line 5: the two comparisons"),
+        ("x + y <= 4", "x + y-1 <= 3", "line 5: .* if 'y-1' is meant as one name"),
+        ("x + y <= 4", "2(x-y) <= 4", "line 5"),
+        ("x + y <= 4", "x + y <= 4\n >= 1", "line 6"),
+        ("x + y <= 4", "1e999 x <= 4", "line 5: value must be finite"),
+        ("3 x", "1e20 x", "line 3: the costs must be finite"),
+        ("\\ a remark", "\\* two\nlines *\\", "line 2: .* must open with"),
         ("x + y <= 4", "[ x^2 ] <= 4", "line 5"),
         ("x + y <= 4", "z = 1 -> x <= 4", "line 5"),
-        ("gap:", "room:", "line 6: row 'room' is declared twice"),
-        ("z <= 5", "z <= 5\n z <= 6", "line 11: 'z' is given two different bounds"),
         ("z <= 5", "z <= -5", "upper = -5, at 'z'"),
         ("z <= 5", "2 z <= 5", "line 10: expected a bound"),
-        ("End", "Generals\n w\nEnd", "line 13: 'w' is no variable"),
+        ("End", "Generals\n x 3\nEnd", "line 13: expected the name of a variable"),
         ("End", "SOS\n s: S1:: x:1 y:2\nEnd", "line 13: only linear rows"),
     ],
 )

@@ -7,14 +7,15 @@ from collections.abc import Iterator
 from typing import NoReturn
 
 from jaxblock.io.mps.cards import Card, parse_cards, without_comment
-from jaxblock.io.mps.program import ProgramFile
-from jaxblock.io.mps.sense import sense_of, sense_of_remarks
+from jaxblock.io.mps.program import NEGLIGIBLE, ProgramFile
+from jaxblock.io.mps.remarks import constant_of_remarks, sense_of, sense_of_remarks
 from jaxblock.io.text import FormatError, PathLike, parse_float, quote, read_text
 from jaxblock.prox.sets import INFINITY
 
-_UNSUPPORTED = ("QCMATRIX", "CSECTION", "SOS", "SETS", "INDICATORS", "LAZYCONS", "GENCONS")
+_UNSUPPORTED = ("QCMATRIX", "CSECTION", "SOS", "SETS", "INDICATORS", "USERCUTS", "GENCONS")
 _QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
-_LINEAR = ("NAME", "OBJSENSE", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS")
+_OPENING = ("NAME", "OBJSENSE", "OBJNAME", "ROWS")
+_LINEAR = (*_OPENING, "LAZYCONS", "COLUMNS", "RHS", "RANGES", "BOUNDS")
 _SECTIONS = frozenset(_LINEAR + _QUADRATIC + _UNSUPPORTED)
 _INF = float("inf")
 # The lower and upper bound that each type sets: None leaves it, and "value" takes the line's.
@@ -29,7 +30,6 @@ _BOUNDS: dict[str, tuple[float | str | None, float | str | None]] = {
     "PL": (None, _INF),
     "BV": (0.0, 1.0),
 }
-_NEGLIGIBLE = 1e-12
 
 
 class _Parser:
@@ -67,10 +67,10 @@ class _Parser:
         section, opened = self._section, self._opened
         if section in _UNSUPPORTED or (section == "QSECTION" and words != [self.file.objective]):
             self._fail(f"{section} is not supported; constraints must be linear")
-        if section in opened:
+        if section in opened and section != "LAZYCONS":  # Gurobi writes one for each level
             self._fail(f"a second {'quadratic' if section in _QUADRATIC else section} section")
-        needs = "ROWS" if section == "COLUMNS" else "COLUMNS"
-        if section not in ("NAME", "OBJSENSE", "OBJNAME", "ROWS") and needs not in opened:
+        needs = "ROWS" if section in ("LAZYCONS", "COLUMNS") else "COLUMNS"
+        if section not in _OPENING and needs not in opened:
             self._fail(f"{section} must come after {needs}")
         if section == "OBJNAME" and "ROWS" in opened:
             self._fail("OBJNAME must come before ROWS")
@@ -87,7 +87,7 @@ class _Parser:
                 self._marked = kind.upper() == "'INTORG'"
             case "COLUMNS", [name, *pairs] if len(pairs) in (2, 4):
                 self._column_entries(name, pairs)
-            case "ROWS", [kind, name] if kind.upper() in ("N", "E", "L", "G"):
+            case "ROWS" | "LAZYCONS", [kind, name] if kind.upper() in ("N", "E", "L", "G"):
                 self._declare_row(kind.upper(), name)
             case "RHS" | "RANGES", _ if 2 <= len(words) <= 5:
                 self._join_set(words[: len(words) % 2])
@@ -133,10 +133,10 @@ class _Parser:
             if not self._is_new(row, row, value):
                 if value:
                     self._note("repeat", f"the repeated entry {quote(row)} counts once, not twice")
-            elif i is not None and abs(value) > _NEGLIGIBLE:
+            elif i is not None and abs(value) > NEGLIGIBLE:
                 file.entries += i, j, value
             elif i is not None and value:
-                self._note("tiny", f"entries up to {_NEGLIGIBLE:g}, such as {value:g}, are dropped")
+                self._note("tiny", f"entries up to {NEGLIGIBLE:g}, such as {value:g}, are dropped")
             elif row == file.objective:
                 if abs(value) >= INFINITY:
                     self._fail(f"a cost must be finite, and {value:g} counts as infinite")
@@ -173,8 +173,12 @@ class _Parser:
         j = self._column(words[-1])
         for bounds, end in zip((file.lower, file.upper), ends, strict=True):
             end = value if isinstance(end, str) else end
-            if end is not None and bounds.setdefault(j, end) != end:
-                self._fail(f"column {quote(words[-1])} has a duplicate bound with another value")
+            if end is not None and (old := bounds.setdefault(j, end)) != end:
+                cause = f"column {quote(words[-1])} has a duplicate bound with another value"
+                if abs(old) < INFINITY:
+                    self._fail(cause)
+                self._note("bound", f"{cause}; {end:g} replaces {old:g}")
+                bounds[j] = end
         if kind in ("LI", "UI", "BV"):
             file.integers.add(j)
 
@@ -212,4 +216,5 @@ def parse_mps(path: PathLike) -> ProgramFile:
     for note in parser.notes.values():
         warnings.warn(note, stacklevel=2)
     parser.file.maximize = sense_of_remarks(path, text, parser.maximize)
+    parser.file.constant = constant_of_remarks(path, text, parser.file.constant)
     return parser.file

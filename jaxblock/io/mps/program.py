@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
@@ -10,6 +11,9 @@ import scipy.sparse as sp
 
 from jaxblock.io.text import FormatError, PathLike, blamed_on, quote
 from jaxblock.models._decompose.presolve import Flat, intervals
+
+NEGLIGIBLE = 1e-12
+"""Matrix entries up to this size are dropped."""
 
 
 @dataclass
@@ -21,6 +25,7 @@ class ProgramFile:
         free_rows: how many constraints come before each row of type N.
         objective: the row of type N that is the objective.
         kinds: E, L or G for each constraint.
+        sides: each constraint's two limits, where these take the place of kinds, rhs and ranges.
         entries: row, column, value, row, column, value, ...
         quadratic: both triangles of Q.
         sets: the name of the RHS, RANGES and BOUNDS set, in upper case.
@@ -33,6 +38,7 @@ class ProgramFile:
     free_rows: dict[str, int] = field(default_factory=dict)
     objective: str | None = None
     kinds: list[str] = field(default_factory=list)
+    sides: list[tuple[float, float]] = field(default_factory=list)
     entries: list[float] = field(default_factory=list)
     quadratic: dict[tuple[int, int], float] = field(default_factory=dict)
     costs: dict[int, float] = field(default_factory=dict)
@@ -49,6 +55,12 @@ class ProgramFile:
         rows, columns, n = list(self.rows), list(self.columns), len(self.columns)
         check_continuous(self.path, self.integers, columns, relax)
         binary = dict.fromkeys(self.integers - self.lower.keys(), 1.0)
+        if bare := binary.keys() - self.upper.keys():
+            warnings.warn(
+                f"{self.path}: integer columns without bounds, such as {quote(columns[min(bare)])}"
+                ", are read as binary; give them a PL bound if they have no upper limit",
+                stacklevel=2,
+            )
         lower, upper = _vector(self.lower, n, 0.0), _vector(binary | self.upper, n, np.inf)
         with blamed_on(self.path):
             sides = intervals(*self._row_bounds(), len(rows), "row_", rows)
@@ -57,8 +69,22 @@ class ProgramFile:
         matrix = _matrix(self.entries, (len(rows), n))
         return Flat(_vector(self.costs, n, 0.0), Q, matrix, *sides, *bounds, self.constant)
 
+    def fix_idle_integers(self) -> None:
+        """Fix each integer column with no cost and no entry at its whole value nearest to 0."""
+        if not self.integers:
+            return
+        used = {*self.entries[1::3], *(j for j, cost in self.costs.items() if cost)}
+        for j in self.integers - used - {j for _, j in self.quadratic}:
+            least, most = np.ceil(self.lower.get(j, 0.0)), np.floor(self.upper.get(j, np.inf))
+            if least <= most:
+                self.lower[j] = self.upper[j] = float(np.clip(0.0, least, most))
+                self.integers.remove(j)
+
     def _row_bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """A range R reaches |R| below an L row, |R| above a G row, and R from an E row."""
+        if self.sides:
+            lower, upper = np.transpose(self.sides)
+            return lower, upper
         kinds = np.array(self.kinds, str)
         rhs, ranges = _vector(self.rhs, len(kinds), 0.0), _vector(self.ranges, len(kinds), np.nan)
         width = np.where(np.isnan(ranges), np.where(kinds == "E", 0, np.inf), abs(ranges))

@@ -32,6 +32,8 @@ def read_lp(path: PathLike, *, relax: bool = False, companions: Named = None) ->
 
 
 def _program(file: ProgramFile, files: Companions, relax: bool) -> FlatProgram:
+    if not relax:
+        file.fix_idle_integers()
     flat = file.flat(relax)
     dec = files.find("dec", [Path(plain_name(file.path)).stem + ".dec"])
     blocks = read_dec(dec, file.rows) if dec else None
