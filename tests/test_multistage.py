@@ -159,6 +159,23 @@ def test_files(tmp_path, body, outcomes):
     assert optimum(load(tmp_path, body)) == pytest.approx(stock(outcomes))
 
 
+@pytest.mark.filterwarnings("error")
+def test_unlisted_entries_come_from_the_parent_or_the_core(tmp_path):
+    # The core has demands of 1 and 2. Scenario q shares the second stage of p, and r does not.
+    body = "SCENARIOS\n SC p ROOT .5 T1\n RHS two 4 three 9\n SC q p .25 T3\n SC r p .25 T2"
+    first = (0.5, (0, 0, 0), 4, 9)
+    parent = stock([first, (0.25, (0, 0, 1), 4, 9), (0.25, (0, 1, 0), 4, 9)])
+    core = stock([first, (0.25, (0, 0, 1), 4, 2), (0.25, (0, 1, 0), 1, 2)])
+    assert abs(parent - core) > 0.1
+    with pytest.warns(UserWarning, match="scenario 'q' .* such as 9 where .* 2 from the core"):
+        assert optimum(load(tmp_path, body)) == pytest.approx(parent)
+    assert optimum(load(tmp_path, body, inherit="parent")) == pytest.approx(parent)
+    assert optimum(load(tmp_path, body, inherit="core")) == pytest.approx(core)
+    assert optimum(load(tmp_path, LISTED)) == pytest.approx(stock(LATE))  # both agree: no warning
+    with pytest.raises(ValueError, match="inherit must be"):
+        load(tmp_path, body, inherit="root")
+
+
 def test_a_sample_branches_at_every_stage(tmp_path):
     model = load(tmp_path, "INDEP UNIFORM\n RHS two 0 T2 1\n RHS three 1 T3 11", scenarios=400)
     assert "1 + 20 + 400 nodes" in model.describe() and "20 x 20 draws" in model.describe()

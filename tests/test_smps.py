@@ -61,7 +61,7 @@ HALVES, QUARTERS = [0.5, 0.5], [0.25] * 4
     ],
 )
 def test_what_can_be_random(tmp_path, body, expected):
-    assert optimum(load(tmp_path, body)) == pytest.approx(expected)
+    assert optimum(load(tmp_path, body, inherit="parent")) == pytest.approx(expected)
 
 
 def test_a_range_moves_with_its_right_side(tmp_path):

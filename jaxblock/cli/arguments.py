@@ -18,6 +18,7 @@ READER_OPTIONS = (
     "relax",
     "scenarios",
     "seed",
+    "inherit",
     "companions",
 )
 
@@ -91,6 +92,11 @@ def parser() -> argparse.ArgumentParser:
     add("--relax", action="store_true", default=None, help="MPS, LP, SMPS: drop integrality")
     add("--scenarios", type=_count, metavar="N", help="SMPS: sample this many scenarios")
     add("--seed", type=_seed, metavar="S", help="SMPS: the seed of that sample (default: 0)")
+    add(
+        "--inherit",
+        choices=("parent", "core"),
+        help="SMPS: where a scenario's unlisted entries come from (default: parent)",
+    )
     add(
         "--companion",
         action=_Companion,

@@ -42,8 +42,8 @@ def read(path: PathLike, **options: Any) -> Model:
 
     Args:
         options: `objective` for flow, TNTP and table files; `toll_factor` and `distance_factor`
-            for TNTP; `relax` for MPS, LP and SMPS; `scenarios` and `seed` for SMPS; and for a set
-            of files `companions`, such as `{"trips": path}`, to name any of them.
+            for TNTP; `relax` for MPS, LP and SMPS; `scenarios`, `seed` and `inherit` for SMPS; and
+            for a set of files `companions`, such as `{"trips": path}`, to name any of them.
 
     Raises:
         FormatError: with the file, the line and the cause.

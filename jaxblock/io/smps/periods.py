@@ -11,8 +11,8 @@ import scipy.sparse as sp
 
 from jaxblock.io.mps.cards import Card, parse_cards, without_comment
 from jaxblock.io.mps.program import ProgramFile
-from jaxblock.io.smps.scenarios import Key
-from jaxblock.io.text import FormatError, quote
+from jaxblock.io.smps.scenarios import Key, Period
+from jaxblock.io.text import FormatError, PathLike, quote
 
 
 class Stages(NamedTuple):
@@ -33,6 +33,18 @@ class Stages(NamedTuple):
         if key.kind == "constant":
             return len(self.names) - 1
         return int(self.rows[key.row] if key.row >= 0 else self.columns[key.column])
+
+
+def stage_of_period(path: PathLike, period: Period, stages: Stages) -> int:
+    """The stage that a line of the stochastic file names."""
+    names = [name and name.upper() for name in stages.names]
+    if period.name in stages.names:
+        return stages.names.index(period.name)
+    if period.name and names.count(period.name.upper()) == 1:
+        return names.index(period.name.upper())
+    raise FormatError(
+        path, period.line, f"{quote(period.name or '')} is no period of the time file"
+    )
 
 
 def read_time(path: Path, core: ProgramFile, matrix: sp.csr_array) -> Stages:

@@ -11,6 +11,7 @@ from jaxblock.io.companions import Named
 from jaxblock.io.mps.parser import parse_mps
 from jaxblock.io.mps.program import ProgramFile
 from jaxblock.io.smps.files import find_files
+from jaxblock.io.smps.inheritance import inherited
 from jaxblock.io.smps.periods import Stages, check_staircase, read_time
 from jaxblock.io.smps.programs import SmpsMultistage, SmpsProgram
 from jaxblock.io.smps.scenarios import Key, build_scenarios, sample_note
@@ -25,6 +26,7 @@ def read_smps(
     relax: bool = False,
     scenarios: int | None = None,
     seed: int = 0,
+    inherit: str | None = None,
     companions: Named = None,
 ) -> SmpsProgram | SmpsMultistage:
     """Read a stochastic program from any of its three files.
@@ -34,17 +36,22 @@ def read_smps(
         scenarios: if there are more than this many, draw this many at most. By default up to
             10,000 are enumerated, and 200 are drawn from more.
         seed: for the draws.
+        inherit: where a listed scenario gets the entries that it leaves out: "parent" or "core".
+            By default from its parent, with a warning if the two differ.
         companions: the "core", "time" or "stoch" file, where the names do not tell.
     """
     for name, value, least in ("scenarios", scenarios, 1), ("seed", seed, 0):
         if value is not None and not (isinstance(value, int | np.integer) and value >= least):
             raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}")
+    if inherit not in (None, "parent", "core"):
+        raise ValueError(f"inherit must be 'parent' or 'core', not {inherit!r}")
     core_path, time, stoch = find_files(path, companions)
     core = parse_mps(core_path)
     flat = core.flat(relax)
     if flat.Q.nnz:
         raise FormatError(core.path, None, "a stochastic program must have a linear objective")
     stages, vectors = read_time(time, core, flat.matrix), read_stoch(stoch, core, flat)
+    vectors = [inherited(stoch, vector, stages, inherit) for vector in vectors]
     keys = [key for vector in vectors for key in vector.keys]
     _check_keys(stoch, core, stages, keys)
 

@@ -32,7 +32,10 @@ class Period(NamedTuple):
 
 
 class Discrete(NamedTuple):
-    """Outcomes `(K, len(keys))` and their probabilities. Only listed scenarios have `names`."""
+    """Outcomes `(K, len(keys))` and their probabilities. Only listed scenarios have `names`.
+
+    `given` marks the values that the file states, and `base` holds those of the core.
+    """
 
     keys: tuple[Key, ...]
     values: np.ndarray
@@ -40,6 +43,8 @@ class Discrete(NamedTuple):
     names: list[str]
     parents: list[int]
     periods: list[Period]
+    given: np.ndarray
+    base: np.ndarray
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return self.values[rng.choice(len(self.values), count, p=self.probabilities)]

@@ -199,14 +199,14 @@ class _Reader:
             raise FormatError(self._path, vector.line, f"more than {MAX_ENTRIES:,} random values")
         place = {key: k for k, key in enumerate(keys)}
         values = np.empty((len(vector.changes) + 1, len(keys)))
+        given = np.zeros(values[:-1].shape, bool)
         values[-1] = [self._base(key) for key in keys]
         for k, (parent, changes) in enumerate(zip(vector.parents, vector.changes, strict=True)):
-            values[k] = values[parent]
-            values[k, [place[key] for key in changes]] = list(changes.values())
+            values[k], own = values[parent], [place[key] for key in changes]
+            values[k, own], given[k, own] = list(changes.values()), True
         probabilities = np.array(vector.probabilities) / total
-        return Discrete(
-            keys, values[:-1], probabilities, list(vector.names), vector.parents, vector.periods
-        )
+        tree = list(vector.names), vector.parents, vector.periods
+        return Discrete(keys, values[:-1], probabilities, *tree, given, values[-1])
 
 
 def read_stoch(path: PathLike, core: ProgramFile, flat: Flat) -> list[Discrete | Continuous]:

@@ -8,18 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxblock.io.smps.periods import Stages
+from jaxblock.io.smps.periods import Stages, stage_of_period
 from jaxblock.io.smps.scenarios import (
     Continuous,
     Discrete,
-    Period,
     Scenarios,
     build_scenarios,
     check_room,
     combinations,
     sample_size,
 )
-from jaxblock.io.text import FormatError, PathLike, quote
+from jaxblock.io.text import FormatError, PathLike
 from jaxblock.models.trees import tree_nodes
 
 
@@ -79,20 +78,9 @@ def _branching(sizes: Sequence[float], most: int) -> list[int]:
     return counts
 
 
-def _period(path: PathLike, period: Period, stages: Stages) -> int:
-    names = [name and name.upper() for name in stages.names]
-    if period.name in stages.names:
-        return stages.names.index(period.name)
-    if period.name and names.count(period.name.upper()) == 1:
-        return names.index(period.name.upper())
-    raise FormatError(
-        path, period.line, f"{quote(period.name or '')} is no period of the time file"
-    )
-
-
 def _stage(path: PathLike, vector: Discrete | Continuous, stages: Stages) -> int:
     """When a vector becomes known: in the period that its lines name, or else in its entries'."""
-    found = {_period(path, period, stages) for period in vector.periods if period.name}
+    found = {stage_of_period(path, period, stages) for period in vector.periods if period.name}
     found = found or {max(stages.of(key), 1) for key in vector.keys} or {1}
     line = vector.periods[0].line
     if len(found) > 1:
@@ -111,7 +99,7 @@ def _listed(
         if period.name is None:
             raise FormatError(path, period.line, "name the period in which this scenario branches")
         paths[k] = paths[parent]
-        paths[k, max(_period(path, period, stages), 1) :] = k
+        paths[k, max(stage_of_period(path, period, stages), 1) :] = k
     kept, p = np.arange(len(vector.values)), vector.probabilities
     if count < len(kept):
         kept, repeats = np.unique(rng.choice(kept, count, p=p), return_counts=True)
