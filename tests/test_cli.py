@@ -11,13 +11,14 @@ from importlib.metadata import version
 
 import jax
 import numpy as np
+import program_files
 import pytest
 from matplotlib.figure import Figure
 from network_samples import FLOW, TNTP, edited, write
 
 import jaxblock as jb
 from jaxblock import cli, plot
-from jaxblock.cli import cache, files, report
+from jaxblock.cli import cache, files, programs, report
 from jaxblock.cli.programs import Programs
 from jaxblock.models import random_grid, random_qp
 from jaxblock.solution import Residuals
@@ -90,6 +91,7 @@ def test_a_pair_without_a_path_is_named_at_once(command, tmp_path):
         (["--relax"], "relax does not apply"),
         (["--scenarios", "5"], "scenarios does not apply"),
         (["--seed", "0"], "seed does not apply"),
+        (["--inherit", "core"], "inherit does not apply"),
         (["--companion", "trips=net"], "companions does not apply"),
         (["--companion", "net"], "must be ROLE=FILE"),
         (["--tol", "nan"], "must be a positive number"),
@@ -107,6 +109,26 @@ def test_bad_options_exit_with_2_before_solving(command, tmp_path, monkeypatch, 
     monkeypatch.delattr(cli, "run")
     status, text, errors = command("solve", write(tmp_path, FLOW), *words)
     assert (status, text) == (2, "") and message in errors
+
+
+@pytest.mark.parametrize(
+    ("source", "option", "target", "file"),
+    [
+        ("news.sto", "--output", "news.cor", "news.cor"),
+        ("news.cor", "--output", "link.csv", "news.tim"),
+        ("small.mps", "--plot", "link.png", "small.dec"),
+    ],
+)
+def test_no_file_of_the_input_is_overwritten(
+    command, tmp_path, monkeypatch, source, option, target, file
+):
+    monkeypatch.delattr(cli, "run")
+    path = program_files.write(tmp_path, source)
+    if target != file:
+        os.link(tmp_path / file, tmp_path / target)
+    status, _, errors = command("solve", path, option, tmp_path / target)
+    assert status == 2 and f"it is the input file {file}" in errors
+    assert (tmp_path / target).read_text() == program_files.FILES[file]
 
 
 def test_a_bad_file_gets_its_name_line_and_cause(command, tmp_path):
@@ -166,6 +188,22 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no such signals")
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
+def test_a_signal_during_a_write_leaves_only_the_old_file(tmp_path, name):
+    path = write(tmp_path, {"x.csv": "old"})
+    script = f"""
+import pathlib, signal, sys
+from jaxblock.cli import files
+signal.signal(signal.{name}, signal.SIG_DFL)
+with files.replacing(pathlib.Path(sys.argv[1])) as draft:
+    draft.write_text("half")
+    signal.raise_signal(signal.{name})
+"""
+    assert subprocess.run([sys.executable, "-c", script, path]).returncode == -getattr(signal, name)
+    assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"
+
+
 def test_an_unusable_cache_folder_is_not_fatal(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(write(tmp_path, {"file": "x"})))
     assert cache.folder_for_programs() is None
@@ -216,6 +254,28 @@ def test_a_damaged_cache_entry_is_replaced(tmp_path):
         entry.write_bytes(damaged)
         assert sine() == sine() == pytest.approx(0.8414709848)
     assert len(built) == 4
+
+
+def test_a_cached_program_runs_where_there_are_two_devices(tmp_path):
+    script = """
+import pathlib, sys, jax
+from jaxblock.cli.programs import Programs
+for build in jax.jit(jax.numpy.negative).lower(1.0).compile, None:
+    print(Programs(pathlib.Path(sys.argv[1])).program("minus", (), (1.0,), build)(3.0))
+"""
+    env = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+    printed = subprocess.check_output([sys.executable, "-c", script, tmp_path], env=env, text=True)
+    assert printed.split() == ["-3.0", "-3.0"]
+
+
+def test_each_number_of_cores_has_its_own_cache_entries(tmp_path, monkeypatch):
+    build = jax.jit(jax.numpy.sin).lower(1.0).compile
+    for cores in 2, 64, 2:
+        monkeypatch.setattr(os, "sched_getaffinity", lambda _, n=cores: range(n), raising=False)
+        programs._platform.cache_clear()
+        Programs(tmp_path).program("sine", (), (1.0,), build)
+    programs._platform.cache_clear()
+    assert len(list(tmp_path.iterdir())) == 2
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ from jaxblock.cli.arguments import READER_OPTIONS, parser
 from jaxblock.cli.errors import complaint
 from jaxblock.cli.programs import Programs
 from jaxblock.io import read
+from jaxblock.io.text import files_read
 from jaxblock.methods import METHODS
 from jaxblock.models._support.arrays import check_memory
 from jaxblock.solution import Status
@@ -55,11 +56,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _solve(args: argparse.Namespace, programs: Programs) -> int:
-    _check_destinations(args.file, args.output, args.plot)
+    _check_destinations(args.output, args.plot)
     given = vars(args)
     options = {name: given[name] for name in READER_OPTIONS if given.get(name) is not None}
     began = time.perf_counter()
-    model = models.random_grid(**options) if args.file is None else read(args.file, **options)
+    with files_read() as sources:
+        model = models.random_grid(**options) if args.file is None else read(args.file, **options)
+    for path in filter(None, (args.output, args.plot)):
+        files.check_not_among(path, sources)
     seconds = {"read": time.perf_counter() - began}
     if jax.default_backend() == "cpu":
         check_memory(sum(count * (n + m) for count, n, m in model.problem.shapes))
@@ -94,9 +98,9 @@ def _solve(args: argparse.Namespace, programs: Programs) -> int:
     return 0 if status == Status.SOLVED else 1
 
 
-def _check_destinations(source: Path | None, output: Path | None, picture: Path | None) -> None:
+def _check_destinations(output: Path | None, picture: Path | None) -> None:
     for path in filter(None, (output, picture)):
-        files.check_writable(path, source)
+        files.check_writable(path)
     if picture:
         if picture.suffix.lower() not in _PICTURES:
             raise ValueError(f"cannot write {picture}: its name must end in {', '.join(_PICTURES)}")

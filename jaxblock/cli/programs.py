@@ -44,7 +44,11 @@ def _load_or_build(folder: Path, key: tuple[Any, ...], build: Callable[[], Any])
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
             if b"lapack_" in stored:
                 _load_lapack()
-            return serialize_executable.deserialize_and_load(*pickle.loads(stored[32:]))
+            code, inputs, outputs = pickle.loads(stored[32:])
+            # A stage runs on one device, but by default would be loaded for all of them.
+            return serialize_executable.deserialize_and_load(
+                code, inputs, outputs, execution_devices=jax.local_devices()[:1]
+            )
     program = build()
     body = pickle.dumps(serialize_executable.serialize(program))
     with suppress(ValueError), replacing(path) as draft:  # a full disk only costs time
@@ -62,7 +66,10 @@ def _platform() -> tuple[Any, ...]:
     with suppress(OSError, StopIteration), open("/proc/cpuinfo", encoding="utf-8") as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
     device, settings = jax.devices()[0], sorted(os.environ.items())
+    # The number of cores decides how XLA splits loops, and whether LAPACK's calls are guarded.
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return (
+        cores,
         source.hexdigest(),
         (jax.__version__, jax.lib.__version__, platform.python_version(), jnp.result_type(float)),
         (device.device_kind, device.client.platform_version, jax.device_count(), processor),

@@ -13,6 +13,7 @@ import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
@@ -40,6 +41,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1b]")
+_OPENED: ContextVar[list[Path]] = ContextVar("opened")
 
 
 class FormatError(ValueError):
@@ -65,8 +67,19 @@ def blamed_on(path: PathLike) -> Iterator[None]:
         raise FormatError(path, None, str(error)) from None
 
 
+@contextmanager
+def files_read() -> Iterator[list[Path]]:
+    """A list that gains every file that is read inside the block."""
+    token = _OPENED.set([])
+    try:
+        yield _OPENED.get()
+    finally:
+        _OPENED.reset(token)
+
+
 def read_text(path: PathLike) -> str:
     """The text of a file, decompressed and decoded, with every line ending as a line feed."""
+    _OPENED.get([]).append(Path(path))
     text = _decode(_read_bytes(path), path).replace("\r\n", "\n").replace("\r", "\n")
     text = text.removesuffix("\x1a")  # the end-of-file mark of DOS
     if control := _CONTROL.search(text):
