@@ -10,14 +10,24 @@ def distinct(values: np.ndarray) -> np.ndarray:
 
 
 def nested_dissection(rows: np.ndarray, cols: np.ndarray, size: int) -> np.ndarray:
-    """Each node's place in METIS's order, whose elimination tree is shallow."""
-    import pymetis
-
+    """Each node's place in an order whose elimination tree is shallow: METIS's, if installed."""
     edges = distinct(np.r_[rows * size + cols, cols * size + rows][np.tile(rows != cols, 2)])
     if not len(edges):
         return np.arange(size)
+    try:
+        import pymetis
+    except ImportError:  # it has no wheels for Windows or Arm Linux
+        return _dissection_by_levels(edges // size, edges % size, size)
     starts = np.searchsorted(edges, size * np.arange(size + 1))
     return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(starts, edges % size))[1], int)
+
+
+def _dissection_by_levels(rows: np.ndarray, cols: np.ndarray, size: int) -> np.ndarray:
+    """Separators last, the first found at the very end, and minimum degree among equals."""
+    from jaxblock.linalg.factor.separators import separator_rounds
+
+    order = np.lexsort((minimum_degree(rows, cols, size), -separator_rounds(rows, cols, size)))
+    return np.argsort(order)
 
 
 def minimum_degree(rows: np.ndarray, cols: np.ndarray, size: int) -> np.ndarray:
