@@ -165,6 +165,8 @@ def test_an_objective_of_one_variable_named_like_a_keyword(parsed):
         ("", "x+y", "x-y", {"x": 1, "y": -1}, None),
         ("", "3x + 2y", "4x-y", {"x": 4, "y": -1}, None),
         ("", "New-York + y", "2 New-York", {"New-York": 2}, "'New-York' could be one name"),
+        ("", "a->b + 2 2nd", "a+c", {"a+c": 1}, "read as names"),
+        (GUROBI.replace(" ", "\xa0"), "2nd + y", "2nd", {"2nd": 1}, None),
         ("", "a->b + y", "a->b", {"a->b": 1}, "read as names"),
         ("\\* title *\\\n", "3x + 2y", "4x + 5y", {"x": 4, "y": 5}, "read as formulas"),
         ("\\* by_pulp *\\\n", "1st + y", "1st", {"1st": 1}, "read as names"),

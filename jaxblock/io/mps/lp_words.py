@@ -30,7 +30,7 @@ _KINDS = {"inf": "i", "infinity": "i", "free": "f", "2": "2", "2.0": "2"}
 _PLAIN = re.compile(r"s*[vifn2\[]?|v:|os?[n2i]?|\]?(?:/2?)?|\^2?|[*:]")
 _LIKE_A_NAME = re.compile(r"[^\W\d][^*^]*(?:-|\de\+\d)[^*^]+")
 _LINOPY_NAME = re.compile(r".+#\d+")
-_GUROBI = re.compile(r"LP format - for model browsing")
+_GUROBI = re.compile(r"LP\W+format\W+for\W+model\W+browsing")
 # The first line of PuLP, Pyomo and GLPK, and that of HiGHS.
 _OTHER_WRITER = re.compile(r"\*.*\*\\| File written by HiGHS")
 
@@ -114,9 +114,7 @@ def parse_words(path: PathLike, sections: Sections, parse: Callable[[Spelling], 
         return as_names
     if isinstance(as_formulas, FormatError):
         products = [word for word in odd if "*" in word or "^" in word]
-        if possible != odd:
-            raise as_formulas
-        for word in (word for word in sums if word in products or not written):
+        for word in [word for word in sums if word in products] if written else sums + products:
             cause = f"{as_formulas.cause}; if {quote(word)} is meant as one name, rename it"
             raise FormatError(path, as_formulas.line, cause)
         warn(sums or products if written else odd, "names")
