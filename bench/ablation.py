@@ -3,6 +3,7 @@
 import argparse
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -11,7 +12,7 @@ import jax
 import numpy as np
 
 import jaxblock as jb
-from jaxblock.api import run
+from bench import families
 from jaxblock.methods.sgs import step_sizes
 
 VARIANTS: dict[str, dict[str, float]] = {
@@ -34,6 +35,22 @@ FILES = (
     *("mps/scorpion.mps.gz", "mps/bnl2.mps.gz", "mps/MOSARQP2.qps.gz"),
     *("mps/QSCFXM1.qps.gz", "smps/lands3/lands-indep.sto"),
 )
+BLOCK_FILES = {
+    "linear grid5": ("flow/grid5", {}),
+    "linear planar100": ("flow/planar100", {}),
+    "Kleinrock grid5": ("flow/grid5", {"objective": "kleinrock"}),
+    "stormg2-27": ("smps/stormG2/stormg2-27.sto", {}),
+    "Anaheim": ("tntp/Anaheim_net.tntp", {}),
+}
+
+
+def block_problems(folder: str) -> dict[str, Callable[[], jb.Problem]]:
+    def read(file: str, options: dict[str, str]) -> jb.Problem:
+        return jb.read(Path(folder, file), **options).problem
+
+    charging = families.charging(1)
+    files = {name: partial(read, *own) for name, own in BLOCK_FILES.items()}
+    return files | {"charging": partial(charging.in_arrays, charging.c[0])}
 
 
 def steps(problem: jb.Problem, variants: list[dict[str, float]], limit: int) -> list[int]:
@@ -41,11 +58,7 @@ def steps(problem: jb.Problem, variants: list[dict[str, float]], limit: int) -> 
 
     @jax.jit
     def solve(rules: Any) -> jax.Array:
-        # No stage may come from a trace with other rules, nor be kept with these.
-        with (
-            mock.patch.object(step_sizes, "RULES", rules),
-            mock.patch.object(run, "_traced_stages", run._traced_stages.__wrapped__),
-        ):
+        with mock.patch.object(step_sizes, "RULES", rules):
             return jb.solve(problem, method="sgs-admm", max_iter=limit).iterations
 
     jax.clear_caches()
@@ -68,8 +81,11 @@ def table(
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="python -m bench ablation", description=__doc__)
     parser.add_argument("--limit", type=int, default=20_000, help="steps")
+    parser.add_argument("--blocks", action="store_true", help="public block problems instead")
     options = parser.parse_args(argv)
     problems = dict(GENERATED)
     if folder := os.environ.get("JAXBLOCK_DATA"):
         problems |= {Path(f).name: lambda f=f: jb.read(Path(folder, f)).problem for f in FILES}
-    table(problems, VARIANTS, options.limit)
+    if options.blocks and not folder:
+        parser.error("--blocks needs JAXBLOCK_DATA")
+    table(block_problems(folder) if options.blocks else problems, VARIANTS, options.limit)

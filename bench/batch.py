@@ -91,10 +91,10 @@ def _measure(name: str, task: str, lanes: Lanes, limit: float) -> Result:
 
     import jax
 
-    from jaxblock.core.tolerances import default_tol
+    from jaxblock.core.precision import rounding
 
     program = jax.jit(partial(layers.answers, layers.jaxblock(lanes, None), weights))
-    costs, usual = jax.device_put(lanes.c), default_tol(lanes.c.dtype)
+    costs, usual = jax.device_put(lanes.c), rounding(lanes.c.dtype).tol
 
     def call(tol: float) -> Any:
         return jax.block_until_ready(program(costs, tol))

@@ -1,28 +1,32 @@
-"""A solve as compiled stages, joined by control flow that also works under a trace.
+"""Compiled stages, and control flow that joins them with or without a trace.
 
-Under `jit` or `vmap`, `loop` and `when` are `lax.while_loop` and `lax.cond`, and the stages become
-one program. Otherwise they are Python's `while` and `if`, so a stage that a solve never reaches is
+Under `jit`, `loop` and `when` are `lax.while_loop` and `lax.cond`, and the stages become one
+program. Otherwise they are Python's `while` and `if`, so a stage that a solve never reaches is
 never compiled. The steps themselves are always a `lax.while_loop` inside one stage.
 """
 
+import collections
 import contextlib
 import contextvars
 import functools
+import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Generic, ParamSpec, Protocol, TypeVar
+from pathlib import Path
+from typing import Any, ParamSpec, Protocol, TypeVar
 
 import jax
-import numpy as np
 from jax import Array
-
-from jaxblock._tree import any_lane
 
 T = TypeVar("T")
 P = ParamSpec("P")
-# The entries of the largest array that `_in_cache` suits.
+# The entries of the largest array that fits one core's cache.
 _CACHED = 2**17
+# The most compiled stages that are kept; and the fewest, when memory mappings run short.
+_MOST, _FEWEST = 160, 16
+# Each kernel takes memory mappings, and Linux by default ends a process at 65,530 of them.
+_MAPPINGS = 30_000
 
 
 class Store(Protocol):
@@ -43,6 +47,9 @@ class Compiler:
 
 
 _COMPILER: contextvars.ContextVar[Compiler | None] = contextvars.ContextVar("c", default=None)
+# Each stage has a `jit` of its own for each shape, which frees its program when it is dropped.
+_KEPT: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+_LOCK = threading.Lock()
 
 
 @contextlib.contextmanager
@@ -71,70 +78,65 @@ def traced(*trees: Any) -> bool:
     return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(trees))))
 
 
-def tracing(*trees: Any) -> bool:
-    """Whether work on these values would be traced: under `jit`, even that on constants is."""
-    return traced(trees) or traced(jax.device_put(0))
+def stage(static: int = 0, once: bool = False) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Compile a function whose first `static` arguments are static. `once`: it has no hot loop."""
 
-
-class Stage(Generic[P, T]):
-    """A jitted function whose first `static` arguments are static. `once`: it holds no hot loop."""
-
-    def __init__(self, function: Callable[P, T], static: int, once: bool) -> None:
-        self._name, self._static, self._once = function.__qualname__, static, once
-        self._traces = 0
-
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @functools.wraps(function)
-        def counted(*arguments: P.args, **keywords: P.kwargs) -> T:
-            self._traces += 1
-            return function(*arguments, **keywords)
+        def staged(*arguments: Any) -> T:
+            fixed, rest = arguments[:static], arguments[static:]
+            leaves, structure = jax.tree.flatten(rest)
+            if traced(leaves):
+                return function(*arguments)
+            compiler, sizes = current_compiler(), [getattr(a, "size", 1) for a in leaves]
+            options = _options(once and sum(sizes) <= compiler.unoptimised, max(sizes, default=0))
 
-        @functools.cache
-        def jitted(*options: tuple[str, Any]) -> Any:
-            numbers = tuple(range(static))
-            return jax.jit(counted, static_argnums=numbers, compiler_options=dict(options) or None)
+            def jitted() -> Any:
+                return jax.jit(functools.partial(function, *fixed), compiler_options=options)
 
-        self._jitted = jitted
-        functools.update_wrapper(self, function)
+            if compiler.store is not None:
+                with as_compilation():
+                    program = compiler.store.program(
+                        function.__name__, fixed, rest, lambda: jitted().lower(*rest).compile()
+                    )
+                return program(*rest)
+            shapes = tuple([(getattr(a, "shape", ()), getattr(a, "dtype", 0)) for a in leaves])
+            key = function, fixed, structure, shapes
+            with _LOCK:
+                program = _KEPT.pop(key, None)
+                new = program is None
+                _KEPT[key] = program = jitted() if new else program
+                if new:
+                    _make_room()
+            with as_compilation() if new else contextlib.nullcontext():
+                return program(*rest)
 
-    def __call__(self, *arguments: P.args, **keywords: P.kwargs) -> T:
-        leaves = jax.tree.leaves(arguments[self._static :])
-        if traced(leaves):
-            return self._jitted()(*arguments, **keywords)
-        compiler, sizes = current_compiler(), [getattr(a, "size", 1) for a in leaves]
-        quick = self._once and sum(sizes) <= compiler.unoptimised
-        jitted = self._jitted(*_quick() if quick else _in_cache() * (max(sizes) <= _CACHED))
-        began, traces = time.perf_counter(), self._traces
-        if compiler.store is not None:
-            program = compiler.store.program(
-                self._name,
-                arguments[: self._static],
-                arguments[self._static :],
-                lambda: jitted.lower(*arguments).compile(),
-            )
-            compiler.seconds += time.perf_counter() - began
-            return program(*arguments[self._static :])
-        result = jitted(*arguments, **keywords)
-        compiler.seconds += (self._traces > traces) * (time.perf_counter() - began)
-        return result
+        return staged
 
-
-def stage(static: int = 0, once: bool = False) -> Callable[[Callable[P, T]], Stage[P, T]]:
-    return lambda function: Stage(function, static, once)
+    return decorate
 
 
-def _quick() -> list[tuple[str, Any]]:
-    """XLA's options for the shortest compilation. Its older code generator is the quicker one."""
-    older = [("xla_cpu_use_fusion_emitters", False)] * (jax.__version_info__ < (0, 11))
-    return [("xla_backend_optimization_level", 0), *older] * (jax.default_backend() == "cpu")
+def _make_room() -> None:
+    """Drop the stages that were used longest ago."""
+    surplus, maps = len(_KEPT) - _MOST, Path("/proc/self/maps")
+    if len(_KEPT) > _FEWEST and maps.exists() and maps.read_bytes().count(b"\n") > _MAPPINGS:
+        surplus = max(surplus, (len(_KEPT) - _FEWEST + 3) // 4)
+    for _ in range(surplus):
+        _KEPT.popitem(last=False)[1].clear_cache()
 
 
-def _in_cache() -> list[tuple[str, Any]]:
-    """XLA's options for arrays that fit one core's cache, where a second thread costs time."""
-    unsplit = "xla_disable_hlo_passes", "cpu-parallel-task-assigner"
-    return [unsplit, ("xla_cpu_prefer_vector_width", 512)] * (jax.default_backend() == "cpu")
+def _options(quick: bool, largest: int) -> dict[str, Any] | None:
+    """XLA's options on the CPU: for the shortest compilation, or for one thread on small arrays."""
+    if jax.default_backend() != "cpu" or not (quick or largest <= _CACHED):
+        return None
+    if not quick:
+        unsplit = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+        return unsplit | {"xla_cpu_prefer_vector_width": 512}
+    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    return {"xla_backend_optimization_level": 0} | older
 
 
-def loop(going: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
+def loop(going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
     """`while going(carry): carry = body(carry)`."""
     if traced(carry):
         return jax.lax.while_loop(going, body, carry)
@@ -144,24 +146,7 @@ def loop(going: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
 
 
 def when(condition: Array, body: Callable[[T], T], carry: T) -> T:
-    """`body(carry)` if the condition, which must not be batched, holds; else `carry`."""
+    """`body(carry)` if the condition holds; else `carry`."""
     if traced(condition):
         return jax.lax.cond(condition, body, lambda carry: carry, carry)
     return body(carry) if condition else carry
-
-
-def namespace(*values: Any) -> Any:
-    """The module whose functions suit what `fetch` gave."""
-    return jax.numpy if traced(values) else np
-
-
-def fetch(values: T) -> T:
-    """Small results on the host, where arithmetic on them compiles nothing; or the tracers."""
-    if isinstance(values, np.ndarray | np.generic | jax.core.Tracer):
-        return values
-    return values if traced(values) else jax.tree.map(np.asarray, values)
-
-
-def anywhere(flags: Array) -> Array:
-    """`any_lane` of what `fetch` gave."""
-    return any_lane(flags) if traced(flags) else flags

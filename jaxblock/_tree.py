@@ -1,7 +1,10 @@
 """Immutable pytrees, conversion of user numbers, and reductions across `vmap` lanes."""
 
+import contextlib
+import contextvars
 import copy
 import dataclasses
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -114,6 +117,40 @@ def _lane_sum_batched(size: int, batched: list[bool], values: Array) -> tuple[Ar
     return lane_sum(values.sum(axis=0) if batched[0] else size * values), False
 
 
+def varying(lane: Array, leaves: Sequence[Any]) -> list[bool]:
+    """Inside a `vmap` that maps `lane`: which of the leaves differ between its lanes."""
+    found: list[bool] = []
+
+    @jax.custom_batching.custom_vmap
+    def probe(*leaves: Any) -> Any:
+        return leaves
+
+    @probe.def_vmap
+    def record(size: int, mapped: list[bool], *leaves: Any) -> Any:
+        found[:] = found or mapped[1:]
+        return leaves, tuple(mapped)
+
+    probe(lane, *leaves)
+    return found
+
+
+def packed(values: Sequence[Any], dtype: Any) -> Array:
+    """Scalars as one array. XLA makes one kernel of these selects, and of a stack one for each."""
+    out, index = jnp.zeros(len(values), dtype), np.arange(len(values), dtype=np.int32)
+    for k, value in enumerate(values):
+        out = jax.lax.select(index == k, jnp.full(len(values), value, dtype), out)
+    return out
+
+
+def cast(tree: T, dtype: Any) -> T:
+    """The tree with its floating-point arrays in this type."""
+
+    def one(a: Any) -> Any:
+        return jnp.asarray(a, dtype) if jnp.issubdtype(jnp.result_type(a), jnp.floating) else a
+
+    return jax.tree.map(one, tree)
+
+
 def subtract(a: T, b: T) -> T:
     """`a - b`, leaf by leaf."""
     return jax.tree.map(jnp.subtract, a, b)
@@ -124,6 +161,51 @@ def select(condition: Array, new: T, old: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
+@jax.custom_batching.custom_vmap
+def _in_lanes(value: Array) -> Array:
+    """Whether `value` differs between the lanes of a `vmap`. A constant."""
+    return jnp.zeros((), bool)
+
+
+@_in_lanes.def_vmap
+def _in_lanes_batched(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return jnp.ones((), bool), False
+
+
 def update_if(condition: Array, update: Any, old: T) -> T:
     """`update()` if the condition holds, else `old`. Skipped when no `vmap` lane needs it."""
-    return jax.lax.cond(any_lane(condition), lambda: select(condition, update(), old), lambda: old)
+
+    def updated() -> T:
+        return select(condition | ~_in_lanes(condition), update(), old)
+
+    return jax.lax.cond(any_lane(condition), updated, lambda: old)
+
+
+def anew(fixed: T, varying: Array) -> T:
+    """`fixed`, as if it changed with each turn of a loop, as `varying` does.
+
+    XLA would otherwise hoist each expression in it out of the loop, into a kernel of its own.
+    """
+    return jax.lax.optimization_barrier((fixed, varying))[0]
+
+
+def flatten(tree: Any) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, whose annotations hide the structure's methods from a type checker."""
+    return jax.tree.flatten(tree)
+
+
+_BATCHED = contextvars.ContextVar("batched", default=False)
+
+
+@contextlib.contextmanager
+def in_lanes() -> Iterator[None]:
+    """Code that is traced inside stands for many lanes, so its arrays are larger than they look."""
+    token = _BATCHED.set(True)
+    try:
+        yield
+    finally:
+        _BATCHED.reset(token)
+
+
+def is_batched() -> bool:
+    return _BATCHED.get()

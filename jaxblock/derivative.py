@@ -42,8 +42,8 @@ class DerivativeStatus(enum.IntEnum):
 
     EXACT = 0  # taken on the solution's exact face, with a small true residual
     NOT_UNIQUE = 1  # the loss depends on what the problem leaves open; a least-squares answer
-    APPROXIMATE = 2  # the face was guessed from an unpolished point, or the residual is not small
-    FAILED = 3  # the linear solve did not converge
+    APPROXIMATE = 2  # an iterative estimate, at the solver's own point
+    FAILED = 3  # the polish or the linear solve failed, or a caller's Jacobian is wrong
     NO_SOLUTION = 4  # the forward solve found none, and the gradient is 0
 
 

@@ -37,8 +37,9 @@ _ADVICE = {
     "that theta is defined on the whole domain; otherwise use moderate units or float64.",
     Status.INVALID_DATA: "The data has a Q that is not symmetric and positive semidefinite, a "
     "lower bound above its upper bound, or a negative capacity or weight.",
-    Status.STALLED: "Rounding errors stopped progress before the tolerance, and this is the best "
-    "point seen. Raise tol, or use float64: set jax_enable_x64 before building the problem.",
+    Status.STALLED: "Progress stopped before the tolerance, and this is the best point seen. The "
+    "cause is rounding, or a problem that is barely feasible or bounded. Raise tol, or use "
+    "float64: set jax_enable_x64 before building the problem.",
     Status.TIME_LIMIT: "Time ran out, and this is the best point seen. Raise the limit or tol.",
     Status.INTERRUPTED: "The solve was interrupted, and this is the best point seen.",
 }

@@ -37,8 +37,8 @@ def build(c, b=x @ D.T):
     return jb.Problem([total, jb.Blocks(c=c, Q=1.0, A=-1.0, D=D, b=b, domain=jb.NonNegative())])
 
 
-def loss(problem):
-    solution = jb.solve(problem, tol=1e-9, method="sgs-admm")
+def loss(problem, method="auto"):
+    solution = jb.solve(problem, tol=1e-9, method=method)
     return jnp.square(solution.x[1]).sum(), solution
 
 
@@ -52,6 +52,7 @@ def largest_collective(text):
 problem = jb.shard(build(c))
 compiled = jax.jit(jax.grad(loss, has_aux=True)).lower(problem).compile()
 gradient, solution = compiled(problem)
+first_order = jax.jit(lambda problem: loss(problem, "sgs-admm"))
 own = solution.x[1].addressable_shards[0]
 report = {
     "status": int(solution.status),
@@ -59,13 +60,13 @@ report = {
     "slope": float(gradient.blocks[0].Q),
     "rows": own.data.shape[0],
     "gradient_rows": gradient.blocks[1].c.addressable_shards[0].data.shape[0],
-    "collective": largest_collective(jax.jit(loss).lower(problem).compile().as_text()),
+    "collective": largest_collective(first_order.lower(problem).compile().as_text()),
     "gradient_collective": largest_collective(compiled.as_text()),
 }
 if not sys.argv[1:]:
     lanes = NamedSharding(Mesh(np.array(jax.devices()), ("lanes",)), PartitionSpec("lanes"))
     costs = jax.device_put(c * np.arange(1.0, 5)[:, None, None], lanes)
-    batch = jax.jit(jax.vmap(lambda c: jb.solve(build(c), tol=1e-9, method="sgs-admm")))(costs)
+    batch = jax.jit(jax.vmap(lambda c: jb.solve(build(c), tol=1e-9)))(costs)
     report |= {"lanes": batch.x[1].addressable_shards[0].data.shape[0]}
     report |= {"halves": jb.shard(build(c), jax.devices()[:2]).blocks[1].c.sharding.num_devices}
     report |= {"first_lane": float(batch.objective[0])}

@@ -35,10 +35,20 @@ def test_each_lane_is_a_single_solve():
     assert "5 SOLVED" in repr(batch)
 
 
+def factorised(function, *arguments):
+    """The shapes of the Cholesky factorisations in its program."""
+    text = jax.jit(function).lower(*arguments).as_text()
+    return set(re.findall(r"potrf.*-> \(tensor<([\dx]+)xf64", text))
+
+
 def test_shared_matrices_are_factorised_once():
-    text = jax.jit(jax.vmap(lambda c: jb.solve(build(c), method="sgs-admm"))).lower(COSTS).as_text()
-    factorised = re.findall(r"potrf.*-> \(tensor<([\dx]+)xf64", text)
-    assert set(factorised) == {"1x6x6", "4x6x6"}
+    """Only the default's Newton system, which follows each lane's point, has the 5 lanes' axis."""
+
+    def shapes(**options):
+        return factorised(jax.vmap(lambda c: jb.solve(build(c), **options)), COSTS)
+
+    assert shapes(method="sgs-admm") == {"1x6x6", "4x6x6"}
+    assert shapes() == {"1x6x6", "4x6x6"} | shapes(method="interior-point")
 
 
 def test_the_default_chunk_follows_the_device(monkeypatch):
@@ -46,10 +56,10 @@ def test_the_default_chunk_follows_the_device(monkeypatch):
         monkeypatch.setattr("jaxblock.linalg.device.working_memory", lambda: memory)
         traced = jax.jit(lambda c: jb.solve_batch(lambda c: build(c), c, method="sgs-admm").status)
         text = traced.lower(np.tile(COSTS, (2, 1, 1))).as_text()
-        return set(re.findall(r"tensor<(\d+)x12x4xf64>", text)) - {"1", "4"}
+        return set(re.findall(r"tensor<(\d+)x12x4xf64>", text)) - {"1", "4", "6"}
 
     assert lanes_in_flight(2**30) == {"10"}
-    assert lanes_in_flight(200_000) == {"5"}
+    assert lanes_in_flight(300_000) == {"5"}
 
 
 def test_chunks_with_matrices_of_their_own_are_differentiable():
@@ -102,12 +112,12 @@ def test_chunks_refuse_bad_options(options, message):
 
 def test_factors_are_reused_and_a_warm_start_saves_steps():
     factors = jb.factorize(BASE)
-    text = (
-        jax.jit(lambda p, f: jb.solve(p, factors=f, method="sgs-admm"))
-        .lower(BASE, factors)
-        .as_text()
-    )
-    assert "potrf" not in text
+
+    def shapes(**options):
+        return factorised(lambda p, f: jb.solve(p, factors=f, **options), BASE, factors)
+
+    assert not shapes(method="sgs-admm")
+    assert shapes() == factorised(lambda p: jb.solve(p, method="interior-point"), BASE)
     before = solved(build(COSTS[0]))
     nearby = build(COSTS[0] * (1 + 1e-3 * COSTS[1]))
     cold, warm = solved(nearby), solved(nearby, factors=factors, warm_start=before)
@@ -149,10 +159,11 @@ def test_chunks_take_no_lanes_ranges_for_all():
         return pair(jb.Box(0.8 - width[None], 0.8 + width[None]), c=jnp.array([[1.0, -1], [0, 2]]))
 
     widths, method = jnp.linspace(0, 1, 4), jb.SGSADMM(refit=False)
-    steps = jb.solve_batch(widened, widths, method=method).check().iterations
-    assert_array_equal(
-        steps[1:], [solved(widened(w), method=method).iterations for w in widths[1:]]
-    )
+    # The first lane's range is an equality, which the factors shared by chunks must not assume.
+    batch = jb.solve_batch(widened, widths, chunk_size=2, method=method).check()
+    singles = [solved(widened(w), method=method) for w in widths]
+    assert_allclose(batch.x[0], [single.x[0] for single in singles], atol=1e-4)
+    assert_array_equal(batch.iterations[1:], [single.iterations for single in singles[1:]])
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

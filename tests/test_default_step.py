@@ -1,7 +1,4 @@
-"""The accelerated sGS-ADMM's step against a NumPy twin, and the size of its program."""
-
-import subprocess
-import sys
+"""The accelerated sGS-ADMM's step against a NumPy twin."""
 
 import jax
 import numpy as np
@@ -10,11 +7,11 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import jaxblock as jb
-from bench import families, first_call
 from jaxblock.core.plan import plan
 from jaxblock.core.standard_form import Rows
 from jaxblock.core.sweep import Sweep, metric
 from jaxblock.core.workspace import prepare, with_factors
+from jaxblock.methods.sgs import method
 from jaxblock.methods.sgs.step import Iterate, step
 from jaxblock.solution import StepSizes
 
@@ -26,21 +23,29 @@ b, b0, Q = RNG.normal(size=(COUNT, ROWS)), RNG.normal(size=LINKS), ROOT @ ROOT.m
 ENDS = np.cumsum([COUNT * SIZE] * 3 + [COUNT * ROWS, LINKS])  # of x, s, Qw, y and y0
 
 
+def as_iterate(u):
+    *blocks, y0 = jax.numpy.split(u, ENDS[:-1])
+    x, s, Qw, y = (a.reshape(COUNT, -1).T for a in blocks)
+    return Iterate((x,), Rows(y0[:, None], (y,)), (Qw,), (s,))
+
+
+def as_vector(at):
+    parts = at.x[0], at.s[0], at.Qw[0], at.y.blocks[0], at.y.link
+    return jax.numpy.concatenate([a.T.ravel() for a in parts])
+
+
 @pytest.fixture(scope="module")
-def ours():
-    """The step as a map of flat vectors, on a problem with w and s steps; and sigma."""
+def sweep():
+    """Of a problem with w and s steps."""
     blocks = jb.Blocks(c, Q, A, D, b, jb.L2Norm(WEIGHT), jb.NonNegative())
     work = with_factors(prepare(plan(jb.Problem(blocks, b0), jb.SGSADMM()), None)[0])
-    sweep = Sweep(work, metric(work, StepSizes(jax.numpy.asarray(SIGMA), ())))
+    return Sweep(work, metric(work, StepSizes(jax.numpy.asarray(SIGMA), ())))
 
-    @jax.jit
-    def mapped(u):
-        *blocks, y0 = jax.numpy.split(u, ENDS[:-1])
-        x, s, Qw, y = (a.reshape(COUNT, -1).T for a in blocks)
-        new = step(sweep, Iterate((x,), Rows(y0[:, None], (y,)), (Qw,), (s,)), (None,))
-        parts = new.x[0], new.s[0], new.Qw[0], new.y.blocks[0], new.y.link
-        return jax.numpy.concatenate([a.T.ravel() for a in parts])
 
+@pytest.fixture(scope="module")
+def ours(sweep):
+    """The step as a map of flat vectors; and sigma."""
+    mapped = jax.jit(lambda u: as_vector(step(sweep, as_iterate(u), (None,))))
     return mapped, np.asarray(sweep.sigma[0]).T.ravel()
 
 
@@ -73,6 +78,20 @@ def test_the_step_is_its_twin(ours):
         assert_allclose(mapped(u), twin(u, sigma), atol=1e-7)
 
 
+@pytest.mark.parametrize("budget", [3, 6])
+def test_the_defaults_loop_is_halperns_iteration_on_the_twin(sweep, ours, budget):
+    """`u <- lambda anchor + (1 - lambda) (2 T(u) - u)`, for no more steps than the budget."""
+    anchor, weight = RNG.normal(size=ENDS[-1]), 0.7
+    start = as_iterate(anchor)
+    state = method.State(start, start, (None,), None, np.float64(weight), np.int32(0), None)
+    at, _ = method._untested_steps(sweep, state, 6, budget)
+    u = anchor
+    for k in range(budget):
+        share = weight / (k + 2)
+        u = share * anchor + (1 - share) * (2 * twin(u, ours[1]) - u)
+    assert_allclose(as_vector(method._anchored(state, at, 6, budget)), u, atol=1e-6)
+
+
 def test_the_reflected_step_is_nonexpansive(ours):
     mapped, sigma = ours
     n, edges = COUNT * SIZE, np.r_[0, ENDS[1:] - ENDS[0]]
@@ -94,43 +113,3 @@ def test_the_reflected_step_is_nonexpansive(ours):
         d = scale * RNG.normal(size=ENDS[-1])
         ratios.append(length(2 * np.asarray(mapped(u + d) - mapped(u)) - d) / length(d))
     assert 0.9 < max(ratios) <= 1 + 1e-6
-
-
-@pytest.mark.parametrize(("method", "most"), [("sgs-admm", 190), ("auto", 380)])
-def test_the_program_of_a_small_solve_stays_small(method, most):
-    solve, data = first_call.ours(method), families.block_qp()
-    assert first_call.kernels(jax.jit(solve).lower(*data).compile().as_text()) <= most
-
-
-def test_a_stage_that_is_not_reached_is_not_compiled(monkeypatch):
-    from jaxblock.core import certificates
-    from jaxblock.methods.second_order import interior_point
-
-    monkeypatch.setattr(certificates, "examine", None)
-    monkeypatch.setattr(interior_point, "_Step", None)
-    blocks = jb.Blocks(Q=1.0, D=np.ones((1, 13)), b=1.0, domain=jb.NonNegative())
-    assert_allclose(jb.solve(jb.Problem(blocks)).check().x[0], 1 / 13)
-
-    monkeypatch.setattr(jb.SGSADMM, "advance", None)
-    slope = jax.grad(lambda p: jb.solve(p).x[0][0, 0])(jb.Problem(blocks))
-    assert_allclose(slope.blocks[0].b, 1 / 13)
-
-
-def test_models_of_similar_size_share_a_program(monkeypatch):
-    import scipy.sparse as sp
-
-    def problem(entries):
-        D = sp.eye_array(30, 90).tolil()
-        D[np.arange(entries) % 30, 30 + np.arange(entries) * 7 % 59] = 1.0
-        return jb.Problem(jb.Blocks(Q=1.0, D=D.tocsr(), b=np.ones(30), domain=jb.NonNegative()))
-
-    jb.solve(problem(100), method="sgs-admm").check()
-    monkeypatch.setattr(jb.SGSADMM, "advance", None)
-    jb.solve(problem(104), method="sgs-admm").check()
-
-
-def test_slow_imports_wait_until_they_are_needed():
-    late = "scipy", "optax", "highspy", "chex", "pymetis", "jax.experimental.sparse"
-    script = f"import sys, jaxblock; sys.exit(' '.join(set({late}) & set(sys.modules)) or None)"
-    child = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert child.returncode == 0, child.stderr

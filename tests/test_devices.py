@@ -42,7 +42,7 @@ def test_blocks_and_batches_across_devices_and_processes():
         assert report["rows"] == report["gradient_rows"] == 64 // 4
         # A vector of the 24 linking rows from each device, and never the 64 blocks' own.
         assert report["collective"] <= 4 * 24
-        # The derivative's Newton system adds their Schur complement.
+        # The Newton system, of the default and of its derivative, adds their Schur complement.
         assert report["gradient_collective"] <= 24 * 24
     assert local["lanes"] == 1 and local["halves"] == 2
     assert_allclose(local["first_lane"], local["objective"], rtol=1e-8)
@@ -56,6 +56,7 @@ def test_blocks_and_batches_across_devices_and_processes():
     ],
     ids=["sparse", "dense"],
 )
+@pytest.mark.filterwarnings("ignore:this derivative is an iterative estimate")
 def test_export_for_cuda_has_no_callback_and_no_reduced_precision(build):
     with jax.enable_x64(False):
         gradient = jax.jit(jax.grad(lambda problem: jnp.square(jb.solve(problem).x[-1]).sum()))

@@ -1,5 +1,7 @@
 """Gradients on degenerate and ill-conditioned problems, and what they report of themselves."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,10 @@ import jaxblock as jb
 from bench import gradients, lanes
 from bench.solvers import layers
 from jaxblock import DerivativeStatus
+from jaxblock.methods.second_order import polish
+
+# The seeds whose gradient is known to be reported as not exact.
+REPORTED = {("box", np.float32): {24}}
 
 
 @pytest.mark.parametrize(
@@ -23,7 +29,9 @@ from jaxblock import DerivativeStatus
 )
 def test_no_gradient_is_silently_wrong(name, dtype):
     outcomes = [gradients.trial(name, dtype, seed) for seed in range(40)]
-    assert "wrong" not in outcomes and outcomes.count("right") >= 30
+    assert "wrong" not in outcomes
+    missed = {seed for seed, outcome in enumerate(outcomes) if outcome != "right"}
+    assert missed <= REPORTED.get((name, dtype), set())
 
 
 @pytest.mark.slow
@@ -139,3 +147,68 @@ def test_a_dear_polish_waits_for_the_backward_pass(monkeypatch):
 
     assert_allclose(jax.grad(lambda beta: outputs(beta)[0])(0.6), 0.5, atol=1e-12)
     assert_allclose(jax.jvp(outputs, (0.6,), (1.0,))[1], [0.5, -0.4], atol=1e-3)
+
+
+def by_bisection(u):
+    """The projection on the simplex, whose own derivative misses that of the threshold."""
+
+    def halve(_, ends):
+        middle = (ends[0] + ends[1]) / 2
+        more = jnp.maximum(u - middle, 0).sum() > 1
+        return jnp.where(more, middle, ends[0]), jnp.where(more, ends[1], middle)
+
+    return jnp.maximum(u - jax.lax.fori_loop(0, 60, halve, (u.min() - 1, u.max()))[0], 0)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_projection_with_a_wrong_jacobian_is_reported(dtype):
+    def build(v):
+        return jb.Problem(jb.Blocks(c=-v, Q=1.0, domain=jb.Projection(by_bisection)))
+
+    def slope(**options):
+        derivative = jb.Derivative(**options)
+        return jax.grad(lambda v: jb.solve(build(v), derivative=derivative).x[0][0, 1])(v)
+
+    with jax.enable_x64(dtype == np.float64):
+        v = jnp.array([0.5, 0.4, 0.3, -1.0])
+        solution = jb.solve(build(v)).check()
+        cotangent = jax.grad(lambda s: s.x[0][0, 1], allow_int=True)(solution)
+        assert jb.vjp(build(v), solution, cotangent)[1].status == DerivativeStatus.FAILED
+        assert np.isnan(slope()).all()
+        assert_array_equal(slope(on_failure="zero"), 0)
+
+
+def test_an_estimate_that_was_not_asked_for_warns_while_tracing():
+    def traced(field, **options):
+        def loss(beta):
+            solution = jb.solve(pair(beta), method=jb.Auto(factor_memory=8), **options)
+            return jax.tree.leaves(getattr(solution, field))[0].sum()
+
+        with warnings.catch_warnings(record=True) as seen:
+            warnings.simplefilter("always")
+            jax.jit(jax.grad(loss)).lower(0.6)
+        return any("iterative estimate" in str(w.message) for w in seen)
+
+    assert traced("x")
+    assert not traced("objective")
+    assert not traced("x", derivative=jb.Derivative(direct=False))
+
+
+def test_a_failed_polish_is_a_failed_derivative(monkeypatch):
+    def never_exact(*arguments, judged=polish.judged):
+        weights, changes = judged(*arguments)
+        return weights, changes | {"exact": changes["exact"] & False}
+
+    monkeypatch.setattr(polish, "judged", never_exact)
+    problem = jb.models.random_qp(3, 7, 2)
+    method = jb.SGSADMM(check_every=3)
+
+    def slope(on_failure):
+        def loss(b0):
+            options = {"method": method, "derivative": jb.Derivative(on_failure=on_failure)}
+            return jb.solve(jb.Problem(problem.blocks, b0), tol=1e-2, **options).x[1][0].sum()
+
+        return jax.jit(jax.grad(loss))(problem.b0)
+
+    assert np.isnan(slope("nan")).all()
+    assert_array_equal(slope("zero"), 0)

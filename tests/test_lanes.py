@@ -11,7 +11,7 @@ from small_problems import pair
 import jaxblock as jb
 from bench.families import control
 from jaxblock._tree import any_lane, replace
-from jaxblock.core.lanes.chunks import on_lanes
+from jaxblock.core.lanes.lanes import Lanes, Mapped
 from jaxblock.core.lanes.layout import Value, lanes_last
 
 RNG = np.random.default_rng(0)
@@ -67,21 +67,24 @@ def test_the_layout_changes_no_value(name):
         assert_allclose(found, np.stack(lanes), atol=1e-12)
 
 
+def test_what_lanes_share_stays_shared_across_a_barrier():
+    arguments = [Value(jnp.ones((3, 5)), True), Value(jnp.ones(3), False)]
+    results = lanes_last(lambda *both: lax.optimization_barrier(both), arguments, 5)
+    assert [value.mapped for value in results] == [True, False]
+
+
 @pytest.mark.parametrize("stepping", [False, True])
-def test_only_the_wanted_lanes_are_worked_on(stepping):
-    def lane(wanted, x):
-        def step(carry):
-            return carry[0] + x, carry[1] + 1
+@pytest.mark.parametrize("count", [5, 70])
+def test_each_lane_takes_its_own_number_of_turns(count, stepping):
+    def turn(fixed, carry):
+        return carry[0] + fixed[0], carry[1] + 1
 
-        return on_lanes(wanted, step, (x, jnp.int32(0)), stepping)
-
-    x = RNG.standard_normal((3, 70, 2))
-    wanted = RNG.random((3, 70)) < np.array([[0.0], [0.6], [1.0]])
-    lanes = jax.vmap(lane, out_axes=(0, None))
-    doubled, counts = jax.vmap(lanes)(wanted, x)
-    assert_array_equal(doubled, np.where(wanted[..., None], 2 * x, x))
-    assert_array_equal(counts, 1)
-    assert_array_equal(lanes(wanted[1], x[1])[0], doubled[1])
+    x, turns = RNG.standard_normal((count, 2)), np.arange(count) % 4
+    fixed, carry = (Mapped(x), Mapped(turns)), (Mapped(x), Mapped(np.zeros(count, int)))
+    fixed, carry = jax.tree.map(jnp.asarray, (fixed, carry))
+    sums, taken = Lanes(count).loop(lambda f, c: f[1] - c[1], turn, fixed, carry, stepping)
+    assert_array_equal(taken.array, turns)
+    assert_allclose(sums.array, x * (1 + turns[:, None]))
 
 
 def shifted_costs(problem):
@@ -113,7 +116,7 @@ def stages():
     "make",
     [
         lambda: jb.models.random_grid(4, 5).problem,
-        pytest.param(lambda: jb.models.random_qp(3, 8, 4, 2), marks=pytest.mark.slow),
+        lambda: jb.models.random_qp(3, 8, 4, 2),
         pytest.param(cones, marks=pytest.mark.slow),
         pytest.param(stages, marks=pytest.mark.slow),
     ],
@@ -164,3 +167,17 @@ def test_lanes_share_refits():
         return batch.check().iterations.sum()
 
     assert steps(True) < 0.75 * steps(False)
+
+
+def test_a_function_keeps_the_large_integers_and_keys_that_it_closes_over():
+    def target(count, key):
+        return count % 7 + jax.random.uniform(key, dtype=np.float32)
+
+    @jax.jit
+    def minimiser(count, key):
+        theta = jb.Separable(lambda x: (x - target(count, key)) ** 2)
+        return jb.solve(jb.Problem(jb.Blocks(c=[0.0], theta=theta)), method="sgs-admm").x[0][0, 0]
+
+    with jax.enable_x64(False):
+        arguments = jnp.int32(2**30 + 3), jax.random.key(2**30 + 5)
+        assert_allclose(minimiser(*arguments), target(*arguments), atol=1e-3)

@@ -19,7 +19,7 @@ RNG = np.random.default_rng(0)
 
 
 def scattered(m, n, density=0.03):
-    matrix = sp.random_array((m, n), density=density, rng=RNG).toarray()
+    matrix = sp.random_array((m, n), density=density, random_state=RNG).toarray()
     matrix[1], matrix[:, 2] = RNG.random(n), RNG.random(m)
     return sp.csr_array(matrix)
 
@@ -136,7 +136,7 @@ def test_sums_to_a_shape(size, axes):
 @pytest.mark.parametrize("row", [0, 1, -1])
 def test_a_fold_misses_no_row(rows, row):
     def folded(a):
-        return fold(a.dtype, largest([a]), total([a]), hot=True)
+        return fold(a.dtype, largest([a]), total([a]))
 
     a = jnp.asarray(RNG.random((rows, 90)))
     assert_allclose(folded(a.at[row, 5].set(-7)), [7, a.sum() - a[row, 5] - 7])

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from convex_twin import optimum, random_problem
-from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose, assert_array_equal
 from small_problems import ANSWER, pair, solved
 
@@ -16,7 +15,7 @@ from jaxblock.core.newton import active_set, sparse, system
 from jaxblock.core.newton.lifting import Lifted
 from jaxblock.core.newton.planning import Outline
 from jaxblock.core.plan import plan
-from jaxblock.linalg import lapack
+from jaxblock.linalg import lapack, vectors
 from jaxblock.linalg.factor import fronts, ldl
 
 RNG = np.random.default_rng(0)
@@ -71,27 +70,26 @@ def test_each_factor_inverts_the_regularised_system(name, factor, monkeypatch):
     problem, tables = SYSTEMS[name](), None
     if factor == "sparse":
         outline = Outline.of(problem, jb.Auto())
-        tables = outline.inspect(lambda std: sparse.analyse(Lifted(std), np.inf))[0]
+        tables = outline.inspect(lambda p: sparse.analyse(Lifted(p.standard()), np.inf))[0]
 
     @jax.jit
     def error(layout):
-        lifted, tiny = Lifted(layout.standard()), jnp.full((1, 1), 1e-30)
-        u = [RNG.standard_normal(part.shape) for part in lifted.parts]
-        ones = jnp.ones((1, 1))
-        found = [
-            active_set.curvature(p, a, a, ones)[0] for p, a in zip(lifted.parts, u, strict=True)
-        ]
-        h = tuple(jnp.asarray(RNG.uniform(0.1, 3, part.shape)) for part in lifted.parts)
-        delta = tuple(jnp.asarray(RNG.uniform(0.1, 1, rows.shape)) for rows in lifted.rows)
-        curvature = system.Curvature(tuple(found), h)
-        factored = system.factorised(
-            lifted.std, tables, curvature, (tiny,) * len(h), delta, tiny[0, 0], None
-        )
-        rhs = tuple(map(jnp.asarray, u)), tuple(2 - d for d in delta)
-        v, w = factored.precondition(lifted, rhs)
-        f, r = factored.product(lifted, (v, w))
-        r = tuple(a - d * b for a, d, b in zip(r, delta, w, strict=True))
-        return abs(ravel_pytree((f, r))[0] - ravel_pytree(rhs)[0]).max()
+        lifted = Lifted(layout.standard())
+
+        def drawn(space, low, high):
+            return space.join([jnp.asarray(RNG.uniform(low, high, s)) for s in space.shapes])
+
+        u, ones = drawn(lifted.variables, -2, 2), lifted.variables.filled(1)
+        frames = active_set.curvature(lifted, u, u, ones).frames
+        curvature = system.Curvature(frames, drawn(lifted.variables, 0.1, 3))
+        delta = drawn(lifted.rows, 0.1, 1)
+        added = system.Regularisation(1e-30 * ones, delta, jnp.asarray(1e-30), np.inf * ones)
+        factored = system.System(lifted, tables, curvature, added)
+        rhs = vectors.concatenate(u, 2 - delta)
+        answer = factored.precondition(rhs)
+        proximal = answer * vectors.concatenate(0 * ones, delta)
+        left = factored.product(answer) - proximal - rhs
+        return jnp.max(jnp.array([abs(a).max(initial=0) for a in left.arrays]))
 
     assert error(plan(problem, jb.Auto())) < 1e-10
 
@@ -151,6 +149,30 @@ def test_the_interior_point_proves_infeasibility_and_unboundedness():
     assert (y0 * np.array([1, 0]) + y <= 1e-9).all() and 2.5 * y0[0] + y.sum() > 0.01
     free = pair(2.0, c=-jnp.ones((2, 2)), Q=jnp.array(0.0, float), D=jnp.array([[1.0, 0]]))
     assert jb.solve(free, method="interior-point").status == Status.DUAL_INFEASIBLE
+
+
+def contradictory(kind, seed):
+    """A small LP or QP that is infeasible, by a margin between 1e-3 and 3."""
+    rng = np.random.default_rng(seed)
+    A, D = rng.normal(size=(2, 3, 3, 8))
+    x, c = rng.normal(size=(2, 3, 8))
+    lower = np.where(rng.random(x.shape) < 0.7, x - rng.random(x.shape), -np.inf)
+    q, margin = rng.random(x.shape) * (seed % 2), 10 ** rng.uniform(-3, 0.5)
+    D[0, 2], A[:, 2] = D[0, 0] - 2 * D[0, 1], A[:, 1]
+    b, b0 = np.einsum("imn,in->im", D, x), np.einsum("imn,in->m", A, x)
+    sides = b0 - [0, 1, np.inf], b0 + np.array([0, np.inf, 1])
+    if kind == "dependent rows":
+        b[0, 2] += margin
+    else:
+        sides[1][2] = sides[0][1] - margin
+    blocks = jb.Blocks(c, jb.Diagonal(q + 0.01), A, D, b, domain=jb.Box(lower, np.inf))
+    return jb.Problem(blocks, jb.Box(*sides))
+
+
+@pytest.mark.parametrize("kind", ["dependent rows", "opposed ranges"])
+def test_a_singular_newton_system_does_not_stall_the_interior_point(kind):
+    found = [jb.solve(contradictory(kind, seed), method="interior-point") for seed in range(20)]
+    assert_array_equal([solution.status for solution in found], Status.PRIMAL_INFEASIBLE)
 
 
 def test_the_interior_point_on_exponential_and_power_cones():

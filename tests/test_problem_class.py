@@ -48,6 +48,7 @@ def agrees(problem, **options):
 )
 def test_against_clarabel(case):
     problem = random_problem(*case)
+    agrees(problem)
     agrees(problem, method="sgs-admm")
     if case[2] == "prox" or case[3] == "projection":
         with pytest.raises(ValueError, match="needs a barrier"):

@@ -14,6 +14,10 @@ from jaxblock import Status
 from jaxblock._tree import replace
 from jaxblock.api.timed import run
 
+# The seeds that are known to end at a limit. Half of the semidefinite problems are scaled within
+# their cones, which no method undoes.
+NO_VERDICT = {("semidefinite", np.float32): {6, 21, 23}}
+
 
 @pytest.mark.parametrize(
     ("family", "dtype"),
@@ -25,9 +29,9 @@ from jaxblock.api.timed import run
 )
 def test_no_wrong_status_in_any_units(family, dtype):
     outcomes = [statuses.trial(family, dtype, "auto", seed, 3000)[1] for seed in range(30)]
-    # Half of the semidefinite problems are scaled within their cones, which no method undoes.
-    least = 15 if dtype == np.float32 else 20 if family == "semidefinite" else 25
-    assert "wrong" not in outcomes and outcomes.count("right") >= least
+    assert "wrong" not in outcomes
+    missed = {seed for seed, outcome in enumerate(outcomes) if outcome != "right"}
+    assert missed <= NO_VERDICT.get((family, dtype), set())
 
 
 @pytest.mark.parametrize(("dtype", "large"), [(np.float32, 1e5), (np.float32, 1e9), (float, 1e14)])

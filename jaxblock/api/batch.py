@@ -6,9 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
+from jaxblock._stages import stage, traced
 from jaxblock.api.options import as_derivative, as_max_iter, as_method, as_smoothing, as_tol
-from jaxblock.api.solve import factorize, solve
+from jaxblock.api.solve import factorize, prepared, solve
 from jaxblock.core.newton.planning import Outline
 from jaxblock.core.plan import factored_data
 from jaxblock.derivative import Derivative
@@ -55,7 +58,6 @@ def solve_batch(
     return _solve_chunks(build, *fixed, (inputs, warm_start), options)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _solve_chunks(
     build: Callable[[Any], Problem],
     method: Method,
@@ -64,43 +66,64 @@ def _solve_chunks(
     lanes: Any,
     options: Any,
 ) -> Solution:
-    count = len(jax.tree.leaves(lanes)[0])
-    chunks = -(-count // (chunk_size or _fitting(build, method, lanes[0])))
-    width = -(-count // chunks)
-    factors = None
-    if chunk_size and chunks > 1 and _shares_matrices(build, lanes[0]):
+    leaves, structure = jax.tree.flatten(lanes[0])
+    count, types = len(leaves[0]), tuple(map(jax.typeof, leaves))
+    built, fitting, shared = _builder(build, method, structure, types)
+    chunks = -(-count // (chunk_size or fitting))
+    width, factors = -(-count // chunks), None
+    if chunk_size and chunks > 1 and shared:
         # All lanes have a say in which ranges count as equalities.
-        shared = jax.vmap(lambda row: factorize(build(row), method=method), out_axes=None)
-        factors = shared(jax.lax.stop_gradient(lanes[0]))
-
-    def one(row: Any, warm_start: Any) -> Solution:
-        return solve(
-            build(row),
-            method=method,
-            warm_start=warm_start,
-            factors=factors,
-            derivative=derivative,
-            **options,
+        factors = jax.vmap(lambda row: factorize(built(row), method=method), out_axes=None)(
+            lanes[0]
         )
 
+    @jax.vmap
+    def chunk(row: Any, warm_start: Any) -> Solution:
+        given = {"warm_start": warm_start, "factors": factors, "derivative": derivative}
+        return solve(built(row), method=method, **given, **options)
+
     if chunks == 1:
-        return jax.vmap(one)(*lanes)
+        return chunk(*lanes)
     # The last chunk is filled with copies of the last lane, so one program serves all chunks.
-    index = jnp.minimum(jnp.arange(chunks * width), count - 1).reshape(chunks, width)
-    solved = jax.lax.map(lambda at: jax.vmap(one)(*jax.tree.map(lambda a: a[at], lanes)), index)
-    return jax.tree.map(lambda a: a.reshape(chunks * width, *a.shape[2:])[:count], solved)
+    index = np.minimum(np.arange(chunks * width, dtype=np.int32), count - 1).reshape(chunks, width)
+    # Under `jit`, even work on constants is traced.
+    if traced(lanes, options, jax.device_put(0)):
+        solved = jax.lax.map(lambda at: chunk(*_rows(lanes, at)), index)
+        return jax.tree.map(lambda a: a.reshape(chunks * width, *a.shape[2:])[:count], solved)
+    return _joined(count, [chunk(*_rows(lanes, at)) for at in index])
 
 
-def _fitting(build: Callable[[Any], Problem], method: Method, inputs: Any) -> int:
+@stage(once=True)
+def _rows(lanes: Any, index: Array | np.ndarray) -> Any:
+    return jax.tree.map(lambda a: jnp.asarray(a)[index], lanes)
+
+
+@stage(static=1, once=True)
+def _joined(count: int, chunks: list[Solution]) -> Solution:
+    return jax.tree.map(lambda *a: jnp.concatenate(a)[:count], *chunks)
+
+
+@functools.lru_cache(maxsize=16)
+def _builder(
+    build: Callable[[Any], Problem], method: Method, structure: Any, types: Any
+) -> tuple[Callable[[Any], Problem], int, bool]:
+    """`build`, compiled; the lanes that fit the device; and whether they share their matrices."""
+    built = jax.jit(lambda row: prepared(build(row), method)[0])
+    inputs = structure.unflatten(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types)
+    shared = _shares_matrices(built, inputs)
+    return built, _fitting(built, method, inputs, shared), shared
+
+
+def _fitting(build: Callable[[Any], Problem], method: Method, inputs: Any, shared: bool) -> int:
     """The lanes whose iterates, matrices and factors fit in the device's working memory."""
-    sizes, shared = [], _shares_matrices(build, inputs)
+    sizes = []
 
     def measure(row: Any) -> None:
         problem = build(row)
-        plan = None if device.on_cpu() else Outline.of(problem, method).newton()
+        plan = Outline.of(problem, method).newton()
         entries = sum(shape.count * (shape.size + shape.rows) for shape in problem.shapes)
         own = [] if shared else jax.tree.leaves(factored_data(problem))
-        newton = 0 if plan is None else plan.numbers  # a CPU holds those of a few lanes only
+        newton = 0 if plan is None else plan.numbers
         sizes.append(_COPIES * (entries + problem.links) + 10 * sum(map(jnp.size, own)) + newton)
 
     jax.eval_shape(jax.vmap(measure), inputs)

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 
 from jaxblock._tree import known
-from jaxblock.core.tolerances import default_tol
+from jaxblock.core.precision import rounding
 from jaxblock.derivative import Derivative
 from jaxblock.methods import METHODS, Method
-from jaxblock.methods.driver import Limits
+from jaxblock.methods.control import Limits
 from jaxblock.solution import Solution, Start
 
 DEFAULT_MAX_ITER = 100_000
@@ -30,11 +30,11 @@ def as_tol(tol: Any) -> Any:
     return tol
 
 
-def as_max_iter(max_iter: Any) -> Any:
+def as_max_iter(max_iter: Any, most: int = 2**30) -> Any:
     """The limit, cut to what the int32 count of steps can hold."""
     max_iter = DEFAULT_MAX_ITER if max_iter is None else max_iter
     _require(max_iter, "max_iter must be a scalar of at least 1", lambda value: value >= 1)
-    return jnp.minimum(max_iter, 2**30) if known(max_iter) is None else min(max_iter, 2**30)
+    return jnp.minimum(max_iter, most) if known(max_iter) is None else min(max_iter, most)
 
 
 def as_smoothing(smoothing: Any) -> Any:
@@ -45,13 +45,15 @@ def as_smoothing(smoothing: Any) -> Any:
     return smoothing
 
 
-def as_limits(dtype: np.dtype, tol: Any, max_iter: Any) -> Limits:
-    tol = default_tol(dtype) if tol is None else as_tol(tol)
+def as_limits(dtype: np.dtype, wide: np.dtype, tol: Any, max_iter: Any) -> Limits:
+    """Steps are counted in the type `wide`, so there are no more than that holds exactly."""
+    tol = rounding(dtype).tol if tol is None else as_tol(tol)
 
     def scalar(value: Any, dtype: Any) -> Any:
         return value.astype(dtype) if isinstance(value, Array) else np.asarray(value, dtype)
 
-    return Limits(scalar(tol, dtype), scalar(as_max_iter(max_iter), np.int32))
+    most = as_max_iter(max_iter, 2**30 if wide == np.float64 else 2**24)
+    return Limits(scalar(tol, dtype), scalar(most, np.int32))
 
 
 def as_start(start: Any) -> Solution | Start | None:

@@ -1,34 +1,39 @@
-"""The one way to run a solve, traced or not, and the rule that differentiates it."""
+"""A solve as one call: from a problem's arrays to those of its solution, traced or not."""
 
 import functools
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from jaxblock._stages import fetch, stage, traced, tracing
-from jaxblock._tree import replace
-from jaxblock.api import derivatives
-from jaxblock.api.convert import as_point, as_solution, as_warm, has_point
-from jaxblock.core.linearization import Context
+from jaxblock._calls import Bits, Program, call, from_bits, in_bits
+from jaxblock._stages import traced
+from jaxblock._tree import cast
+from jaxblock.core import certificates
+from jaxblock.core.certificates import Ray
+from jaxblock.core.lanes.lanes import Lanes, Mapped, unwrapped
+from jaxblock.core.newton.lifting import Lifted, Scales
 from jaxblock.core.newton.planning import NewtonPlan, Outline
 from jaxblock.core.plan import Plan
-from jaxblock.core.residuals import complete
-from jaxblock.core.standard_form import Part, Standard
-from jaxblock.core.workspace import Factors, Work, prepare, with_factors
+from jaxblock.core.start import has_point
+from jaxblock.core.sweep import relative_shapes
+from jaxblock.core.tolerances import Magnitudes
+from jaxblock.core.workspace import RUNNING, Work, prepare
 from jaxblock.derivative import Derivative
-from jaxblock.methods import Auto, InteriorPoint, Method, dispatch
-from jaxblock.methods.driver import Limits
+from jaxblock.linalg import vectors as v
+from jaxblock.linalg.vectors import Vector
+from jaxblock.methods import SGSADMM, Method, dispatch, records
+from jaxblock.methods.control import Progress
+from jaxblock.methods.dispatch import Given
+from jaxblock.methods.driver import carried
 from jaxblock.methods.records import Monitor
-from jaxblock.methods.result import Result, blank
-from jaxblock.methods.second_order import phases
-from jaxblock.prox import Projection, Prox, Separable
-from jaxblock.solution import Solution, Start, Status
+from jaxblock.methods.second_order import newton
+from jaxblock.solution import Certificate, Phases, Residuals, Solution, Status, StepSizes
 
-# Outside a trace, a polish whose factor takes longer than this waits until a gradient needs it.
+# A polish whose factor takes longer than this waits until a derivative is known to need it.
 _DEFERRED_SECONDS = 0.02
 
 
@@ -52,146 +57,174 @@ class Data(NamedTuple):
     plan: Plan
     smoothing: Array | None
 
-
-class Given(NamedTuple):
-    limits: Limits
-    warm_start: Solution | Start | None
-    factors: Factors | None
+    @property
+    def x64(self) -> bool:
+        return self.plan.wide == np.float64
 
 
-class Ended(NamedTuple):
-    solution: Solution
-    work: Work
-    result: Result
+class Face(NamedTuple):
+    """The Newton loop's last point `(x, y)`, and its `Scales`, as they pass to a derivative."""
+
+    at: Any  # `in_bits`
+    scales: Array
+    exact: Array
+
+    @classmethod
+    def of(cls, work: Work, state: newton.State, exact: Array) -> "Face":
+        scales = Lifted(work.wide).scales(work.typical)
+        (at,), (sizes,) = (
+            v.concatenate(*own).arrays for own in (state[:2], (scales.unit, scales.norm))
+        )
+        sizes = jnp.hstack([sizes, scales.size, scales.cost]).astype(work.std.given)
+        return cls(at if at.dtype == work.std.given else in_bits(at), sizes, exact > 0)
+
+    def opened(self, lifted: Lifted) -> tuple[Vector, Scales]:
+        space, sizes = (
+            lifted.variables.followed_by(lifted.rows),
+            self.scales.astype(lifted.std.dtype),
+        )
+        unit, norm = Vector((sizes[:-2],), space).split(len(lifted.parts))
+        return Vector((from_bits(self.at),), space), Scales.of(unit, norm, *sizes[-2:])
 
 
-def solve(settings: Settings, monitor: Monitor, data: Data, given: Given) -> Solution:
-    if _closes_over_tracers(data.plan):
-        return jax.jit(functools.partial(_differentiable, settings, monitor))(data, given)
-    if tracing(data, given):
-        return _differentiable(settings, monitor, data, given)
-    return _stages(settings, monitor, data, given).solution
+# What a solve hands to its derivative.
+Kept = Face | Magnitudes | None
 
 
-def _closes_over_tracers(plan: Plan) -> bool:
-    """Whether a caller's function holds a value of a `vmap`, which its arguments would not show."""
-
-    def own(node: Any) -> bool:
-        return isinstance(node, Separable | Projection | Prox)
-
-    if not any(map(own, jax.tree.leaves(plan.problem, is_leaf=own))) or tracing():
-        return False
-    return traced(jax.make_jaxpr(_proxes)(plan).consts)
+def to_keep(settings: Settings, data: Data) -> type:
+    """`Face` if the solve itself should go on to the exact solution, or else `Magnitudes`."""
+    if not (settings.derivative.direct and data.plan.flat):
+        return Magnitudes
+    plan, survey = dispatch.newton_plan(settings.method, settings.outline), settings.outline.survey
+    return Face if plan and (survey().cheap or plan.seconds <= _DEFERRED_SECONDS) else Magnitudes
 
 
-def _proxes(plan: Plan) -> Any:
-    def calls(part: Part) -> Any:
-        one, theta = jnp.ones(part.shape, plan.dtype), part.function
-        return part.prox(one, one), theta and (theta.value(one), theta.prox(one, one))
+@dataclass(frozen=True)
+class _Solve(Program):
+    settings: Settings
+    structure: Any
+    keep: type | None
+    monitor: Monitor = field(compare=False)
+    lanes: Lanes = field(default_factory=Lanes)
+    mapped: tuple[bool, ...] = ()
 
-    return [calls(part) for part in plan.standard().own]
+    def __call__(self, *arrays: Any) -> list[Any]:
+        # Under an outer jit the data and its tables are constants, which XLA would fold, slowly.
+        data, given = map(jax.tree.leaves, self.structure.unflatten(arrays))
+        data = jax.lax.optimization_barrier(data)
+        return self._solve(data + given, Monitor(self.settings.verbose))
 
+    def run(self, *arrays: Any) -> list[Any]:
+        spread = (isinstance(a, jax.Array) and not a.is_fully_addressable for a in arrays)
+        self.monitor.shared = any(spread)
+        return self._solve(arrays, self.monitor)
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _differentiable(settings: Settings, monitor: Monitor, data: Data, given: Given) -> Solution:
-    return _run(settings, monitor, data, given).solution
+    def _solve(self, arrays: Any, monitor: Monitor) -> list[Any]:
+        lanes, (method, outline, history, *_) = self.lanes, self.settings
+        if lanes.size is not None:
+            arrays = [Mapped(a) if m else a for a, m in zip(arrays, self.mapped, strict=True)]
+        data, given = self.structure.unflatten(arrays)
+        exact = self.keep is Face
+        work, run = dispatch.run(lanes, method, outline, history, exact, monitor, data, given)
+        stopped = np.int32(RUNNING if monitor.stopped is None else monitor.stopped)
+        ended = work, run.progress, run.mark, run.newton if exact else None
+        results = carried(lanes, _finished, (method, self.keep), *ended, given.limits.tol, stopped)
+        return jax.tree.leaves(unwrapped(results))
 
+    def batched(self, size: int, mapped: tuple[bool, ...]) -> Program:
+        if self.lanes.size is not None:
+            return super().batched(size, mapped)
+        return replace(self, lanes=Lanes(size), mapped=mapped)
 
-def _solve_jvp(settings: Settings, monitor: Monitor, primals: Any, tangents: Any) -> Any:
-    """Outside `jit` the primals are numbers here, so the solve reuses its compiled stages."""
-    fixed = jax.lax.stop_gradient(primals) if traced(primals) else primals
-    ended = _run(settings, monitor, *fixed)
-    plan = settings.newton()
-    if not tracing(ended) and plan is not None and plan.seconds > _DEFERRED_SECONDS:
-        attach = functools.partial(_deferred, settings)
-    else:
-        attach = functools.partial(_attached, linearised(settings, ended))
-    rebuild, data, change = derivatives.moving(primals[0], tangents[0])
-    return jax.jvp(lambda data: attach(rebuild(data), ended), (data,), (change,))
-
-
-_differentiable.defjvp(_solve_jvp, symbolic_zeros=True)
-
-
-@jax.jit
-def _attached(context: Context, data: Data, ended: Ended) -> Solution:
-    best = ended.result.best
-    reported = replace(context, point=best.point, error=best.error, exact=ended.result.exact)
-    return derivatives.attached(
-        data.plan.standard(data.smoothing), context, reported, ended.solution
-    )
-
-
-@functools.partial(jax.jit, static_argnums=0)
-@functools.partial(jax.checkpoint, static_argnums=0)
-def _deferred(settings: Settings, data: Data, ended: Ended) -> Solution:
-    """The polish is then in the backward pass, from which the objective's gradient drops it."""
-    return _attached(linearised(settings, ended), data, ended)
+    def check_traceable(self) -> None:
+        if self.monitor.time_limit is not None or self.monitor.callback is not None:
+            raise ValueError("time_limit and on_progress cannot be used under jit or vmap")
 
 
-def _run(settings: Settings, monitor: Monitor, data: Data, given: Given) -> Ended:
-    if not tracing(data, given):
-        return _stages(settings, monitor, data, given)
-    if monitor.time_limit is not None or monitor.callback is not None:
-        raise ValueError("time_limit and on_progress cannot be used under jit or vmap")
-    return _traced_stages(settings, data, given)
+def solve(
+    settings: Settings, monitor: Monitor, data: Data, given: Given, keep: type | None = None
+) -> tuple[Solution, Kept]:
+    """The solution, which has no derivative; and what it is to `keep` for one."""
+    arrays, structure = jax.tree.flatten((data, given))
+    if traced(arrays):
+        arrays = jax.lax.stop_gradient(arrays)
+    program = _Solve(settings, structure, keep, monitor)
+    return call(program, arrays, _results(settings, keep, data.smoothing is not None), data.x64)
 
 
-def _stages(settings: Settings, monitor: Monitor, data: Data, given: Given) -> Ended:
-    work, status = prepare(*data)
-    warm = None if given.warm_start is None else _warm(work.std, given.warm_start)
-    method, outline, history = settings[:3]
-    result, factors = dispatch.run(
-        method, outline, history, work, status, given.factors, warm, given.limits, monitor
-    )
-    stopped = np.asarray(-1 if monitor.stopped is None else monitor.stopped, np.int32)
-    solution = _finish(work.std, result, given.limits.tol, stopped)
-    return Ended(solution, replace(work, factors=factors), result)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _traced_stages(settings: Settings, data: Data, given: Given) -> Ended:
-    return _stages(settings, Monitor(settings.verbose), data, given)
-
-
-_warm = stage(once=True)(as_warm)
-
-
-@stage(once=True)
-def _finish(std: Standard, result: Result, tol: ArrayLike, stopped: np.ndarray) -> Solution:
+def _finished(
+    method: Method,
+    keep: type | None,
+    work: Work,
+    progress: Progress,
+    proof: Ray,
+    state: newton.State | None,
+    tol: Array,
+    stopped: Array,
+) -> tuple[Solution, Kept]:
     """`SOLVED` is decided here, by the residuals of the point that is returned."""
-    status = jnp.where(has_point(result.status) & (stopped >= 0), stopped, result.status)
-    status = jnp.where(result.best.error <= tol, Status.SOLVED, status)
-    return as_solution(std, result, status.astype(jnp.int32))
+    control, best, given = progress.control, progress.best, work.std.given
+    status = jnp.where(control.verdict == RUNNING, Status.ITERATION_LIMIT.value, control.verdict)
+    status = jnp.where(has_point(status) & (stopped != RUNNING), stopped, status)
+    status = jnp.where(control.error <= tol, Status.SOLVED.value, status).astype(jnp.int32)
+    proofs = status == Status.DUAL_INFEASIBLE, status == Status.PRIMAL_INFEASIBLE
+    ray = Ray(*(a.astype(given) for a in certificates.normalised(proof, *proofs)))
 
+    def by_block(vector: Vector) -> tuple[Array, ...]:
+        return tuple(piece.T for piece in vector.pieces())
 
-def linearised(settings: Settings, ended: Ended) -> Context:
-    """The point at which to differentiate: the polished one, if the Newton system is affordable."""
-    return (_traced_context if tracing(ended) else _context)(settings, ended)
-
-
-def _context(settings: Settings, ended: Ended) -> Context:
-    (solution, work, result), plan, method = ended, settings.newton(), settings.method
-    usable, options = has_point(fetch(solution.status)), settings.derivative
-    if plan is None:
-        work, (point, _, steps) = with_factors(work, work.factors), result.best
-        return Context(work, point, result.error, result.exact, usable, None, steps, False, options)
-    work = replace(work, factors=None)
-    retry = isinstance(method, Auto | InteriorPoint) and settings.outline.survey().barrier
-    # A point from a solve that was cut short far from the solution is differentiated as it is.
-    result = phases.sharpened(work, plan, result, usable & phases.near(result), retry)
-    point, tables = result.best.point, phases.tables(plan)
-    return Context(work, point, result.error, result.exact, usable, tables, None, True, options)
-
-
-_traced_context = jax.jit(_context, static_argnums=0)
-
-
-def resumed(work: Work, solution: Solution) -> Ended:
-    """What a solve that gave this solution had at its end."""
-    point = complete(work.std, as_point(work.std, solution, "solution"))
-    scores = jnp.array([*solution.residuals, solution.objective], work.std.dtype)
-    result = blank(0, work, solution.status)
-    return Ended(
-        solution, work, result._replace(best=result.best._replace(point=point, scores=scores))
+    (y0, *y), (ray0, *rays), scores = by_block(best.y), by_block(ray.y), best.scores.astype(given)
+    counts = control.first_order, control.interior_point, control.polish
+    steps = method.step_sizes(progress.state)
+    solution = Solution(
+        x=by_block(best.x),
+        y=tuple(y),
+        z=by_block(best.z),
+        s=by_block(best.s or best.x.space.filled()),
+        y0=y0[0],
+        Qw=jax.tree.map(jnp.transpose, best.Qw),
+        objective=scores[-1],
+        iterations=control.iterations.astype(jnp.int32),
+        residuals=Residuals(*scores[:-1]),
+        status=status,
+        certificate=Certificate(by_block(ray.x), tuple(rays), ray0[0]),
+        history=progress.history,
+        _steps=jax.tree.map(lambda a: a.astype(given), steps),
+        phases=Phases(*(a.astype(jnp.int32) for a in counts), control.polished > 0),  # type: ignore[call-arg]
     )
+    if state is not None:
+        return solution, Face.of(work, state, control.exact)
+    return solution, cast(work.typical, given) if keep else None
+
+
+@functools.lru_cache(maxsize=256)
+def _results(settings: Settings, keep: type | None, smoothed: bool) -> tuple[Solution, Kept]:
+    """The shapes of what a solve gives, found without tracing it."""
+
+    def shapes(plan: Plan) -> tuple[Solution, Kept]:
+        std = plan.standard()
+
+        def array(*shape: int, dtype: Any = plan.dtype) -> Any:
+            return jax.ShapeDtypeStruct(shape, dtype)
+
+        x = tuple(array(shape.count, shape.size) for shape in std.shapes)
+        y, y0 = tuple(array(shape.count, shape.rows) for shape in std.shapes), array(plan.links)
+        Qw = tuple(None if p.Q is None else own for p, own in zip(std.own, x, strict=True))
+        count, flag, steps = array(dtype=np.int32), array(dtype=bool), None
+        kept: Kept = None
+        if isinstance(settings.method, SGSADMM):
+            steps = StepSizes(array(), tuple(array(*own) for own in relative_shapes(plan, std)))
+        if keep is Magnitudes:
+            typical = prepare(plan, jnp.ones((), plan.dtype) if smoothed else None)[0].typical
+            kept = jax.tree.map(lambda a: array(*a.shape), typical)
+        if keep is Face:
+            lifted = Lifted(std)
+            (size,) = lifted.variables.followed_by(lifted.rows).layout[0]
+            at = array(size) if plan.wide == plan.dtype else Bits(array(size, 2, dtype=np.uint32))
+            kept = Face(at, array(size + 2), flag)
+        history = jax.eval_shape(lambda: records.blank(settings.history, plan.dtype))
+        ending = Residuals(*[array()] * 6), count, Certificate(x, y, y0), history, steps
+        phases = Phases(count, count, count, flag)
+        return Solution(x, y, x, x, y0, Qw, array(), count, *ending, phases), kept
+
+    return settings.outline.inspect(shapes)

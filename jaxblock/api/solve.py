@@ -1,25 +1,29 @@
 """The entry points: solve a problem, factorise it for many solves, or test a candidate."""
 
+import contextlib
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np  # noqa: F401 (the example uses it)
+import numpy as np
 from jax import Array
 
+from jaxblock._calls import applied, in_bits
 from jaxblock._stages import compiling, current_compiler
-from jaxblock.api import options, run
-from jaxblock.api.convert import as_point
+from jaxblock._tree import replace
+from jaxblock.api import derivatives, options, run
 from jaxblock.core.newton.planning import Outline
-from jaxblock.core.plan import Plan, plan
+from jaxblock.core.plan import Plan, check_is_problem, plan, precision_of
 from jaxblock.core.residuals import complete, evaluate
 from jaxblock.core.scaling import equilibrate
-from jaxblock.core.tolerances import magnitudes
-from jaxblock.core.workspace import Factors, factorise
+from jaxblock.core.start import as_point
+from jaxblock.core.workspace import Factors, factorise, prepare
 from jaxblock.derivative import Derivative
-from jaxblock.methods import SGSADMM, Method
+from jaxblock.linalg import device
+from jaxblock.methods import SGSADMM, Method, dispatch
 from jaxblock.methods.records import Monitor
-from jaxblock.problem import Problem
+from jaxblock.problem import Blocks, Problem
 from jaxblock.solution import Residuals, Solution, Start
 
 
@@ -64,7 +68,7 @@ def solve(
     [[ 1.   -0.25]]
     """
     with compiling(current_compiler()):
-        monitor = Monitor(bool(verbose), True, options.as_time_limit(time_limit), on_progress)
+        monitor = Monitor(bool(verbose), options.as_time_limit(time_limit), on_progress)
         given = tol, max_iter, warm_start, smoothing, factors, history, derivative
         return monitored(problem, monitor, method, *given)
 
@@ -81,7 +85,7 @@ def monitored(
     history: int = 0,
     derivative: Derivative | None = None,
 ) -> Solution:
-    method = options.as_method(method)
+    problem, method = prepared(problem, options.as_method(method))
     layout = plan(problem, method)
     if factors is not None and factors.shapes != layout.signature:
         raise ValueError(
@@ -95,10 +99,39 @@ def monitored(
         monitor.verbose,
         options.as_derivative(derivative),
     )
-    limits = options.as_limits(layout.dtype, tol, max_iter)
+    dispatch.check(method, settings.outline)
+    limits = options.as_limits(layout.dtype, layout.wide, tol, max_iter)
+    given = dispatch.Given(limits, options.as_start(warm_start), factors)
     data = run.Data(layout, options.as_smoothing(smoothing))
-    return run.solve(
-        settings, monitor, data, run.Given(limits, options.as_start(warm_start), factors)
+    return derivatives.solve(settings, monitor, data, given)
+
+
+def prepared(problem: Problem, method: Method) -> tuple[Problem, Method]:
+    """The problem with the traced values that a caller's functions hold as leaves of its own.
+
+    If one of those functions works only in float32, the method does so too.
+    """
+    check_is_problem(problem)
+    dtype = precision_of(problem)
+    if method.float64_inside and dtype != np.float64 and device.has_float64():
+        # Whatever it raises here, it will raise again in its own type if that is not the cause.
+        with contextlib.suppress(Exception), jax.enable_x64(True):
+            return closed(problem, np.dtype(np.float64), True), method
+        method = dataclasses.replace(method, float64_inside=False)
+    return closed(problem, dtype, False), method
+
+
+def closed(problem: Problem, dtype: np.dtype, strict: bool) -> Problem:
+    def group(old: Blocks, size: int) -> Blocks:
+        theta, domain = (
+            term and term.closed(size, dtype, strict) for term in (old.theta, old.domain)
+        )
+        return replace(old, theta=theta, domain=domain)
+
+    if not any(term and term.has_functions for g in problem.blocks for term in (g.theta, g.domain)):
+        return problem
+    return replace(
+        problem, blocks=tuple(map(group, problem.blocks, (s.size for s in problem.shapes)))
     )
 
 
@@ -108,7 +141,9 @@ def factorize(problem: Problem, *, method: Method | str = "auto") -> Factors:
     The factors serve any problem with the same `A`, `D` and non-diagonal `Q`. With other matrices
     the solve may be slow or fail, but its test takes nothing from them.
     """
-    return _factorize(plan(problem, options.as_method(method)))
+    problem, method = prepared(problem, options.as_method(method))
+    layout = plan(problem, method)
+    return applied(_factorize, (layout,), layout.wide == np.float64)
 
 
 def residuals(problem: Problem, candidate: Solution | Start) -> Residuals:
@@ -116,17 +151,18 @@ def residuals(problem: Problem, candidate: Solution | Start) -> Residuals:
 
     Where a `Start` leaves out `z` or `s`, the best ones for its `x`, `y` and `y0` are used.
     """
-    return _residuals(plan(problem, SGSADMM(linear_solver="cg")), options.as_start(candidate))
+    problem, method = prepared(problem, SGSADMM(linear_solver="cg"))
+    layout = plan(problem, method)
+    return applied(_residuals, (layout, options.as_start(candidate)), layout.wide == np.float64)
 
 
-@jax.jit
 def _factorize(layout: Plan) -> Factors:
-    std = jax.lax.stop_gradient(layout.standard())
-    return factorise(layout, std, equilibrate(std))
+    std = layout.standard()
+    factors = factorise(layout, std, equilibrate(std))
+    return factors if layout.dtype == np.float64 else in_bits(factors)
 
 
-@jax.jit
 def _residuals(layout: Plan, candidate: Solution | Start) -> Residuals:
-    std, candidate = jax.lax.stop_gradient((layout.standard(), candidate))
-    point = complete(std, as_point(std, candidate, "candidate"))
-    return evaluate(std, magnitudes(std, equilibrate(std)), point)[0]
+    work, _ = prepare(layout, None)
+    point = complete(std := work.wide, as_point(std, candidate, "candidate"))
+    return Residuals(*evaluate(std, work.typical, point)[0].scores[:-1].astype(layout.dtype))

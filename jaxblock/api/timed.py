@@ -56,6 +56,6 @@ def run(
     """
     compiler = Compiler(store=store, unoptimised=_UNOPTIMISED if once else Compiler.unoptimised)
     with compiling(compiler), _deferred_interrupt() as pressed:
-        monitor = Monitor(False, True, time_limit, on_progress, pressed.is_set)
+        monitor = Monitor(False, time_limit, on_progress, pressed.is_set)
         solution = jax.block_until_ready(monitored(problem, monitor, method=method, **options))
         return solution, {"compile": compiler.seconds, "solve": monitor.elapsed()}

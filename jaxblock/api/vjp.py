@@ -1,18 +1,16 @@
 """A gradient together with its status."""
 
-import functools
-from types import SimpleNamespace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxblock._calls import Applied, call
 from jaxblock.api import derivatives, options, run
-from jaxblock.api.convert import as_point
+from jaxblock.api.solve import prepared
 from jaxblock.core.newton.planning import Outline
-from jaxblock.core.plan import plan
-from jaxblock.core.workspace import prepare
+from jaxblock.core.plan import check_is_problem, plan
 from jaxblock.derivative import Derivative, DerivativeReport
 from jaxblock.methods import Method
 from jaxblock.problem import Problem
@@ -42,39 +40,26 @@ def vjp(
         A `Problem` of gradients; and the `status`, a `DerivativeStatus`, with the true relative
         `residual` and the `iterations` of the linear solve.
     """
-    method = options.as_method(method)
-    plan(problem, method)
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, not {type(solution).__name__}")
-    outline, derivative = Outline.of(problem, method), options.as_derivative(derivative)
-    settings = run.Settings(method, outline, 0, False, derivative)
-    objective = cotangent.objective if isinstance(cotangent, Solution) else 0.0
+    check_is_problem(problem)
+    found: list[Any] = []
+
+    def laid_out(problem: Problem) -> tuple[list[Array], run.Data]:
+        problem, chosen = prepared(problem, options.as_method(method))
+        outline, wanted = Outline.of(problem, chosen), options.as_derivative(derivative)
+        found.append(run.Settings(chosen, outline, 0, False, wanted))
+        layout = plan(problem, chosen)
+        return derivatives.floats(layout), run.Data(layout, options.as_smoothing(smoothing))
+
+    numbers, pull_back, data = jax.vjp(laid_out, problem, has_aux=True)
     given = options.as_start(cotangent)
-    parts = {name: getattr(given, name, None) for name in ("x", "y", "y0", "z", "s", "Qw")}
-    return _vjp(settings, problem, options.as_smoothing(smoothing), solution, parts, objective)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _vjp(
-    settings: run.Settings,
-    problem: Problem,
-    smoothing: Array | None,
-    solution: Solution,
-    parts: dict[str, Any],
-    objective: Array,
-) -> tuple[Problem, DerivativeReport]:
-    problem, smoothing, solution = jax.lax.stop_gradient((problem, smoothing, solution))
-    work, _ = prepare(plan(problem, settings.method), smoothing)
-    context = run.linearised(settings, run.resumed(work, solution))
-    weights = as_point(work.std, SimpleNamespace(**parts), "cotangent")
-
-    def standard(problem: Problem) -> Any:
-        return plan(problem, settings.method).standard(smoothing)
-
-    loss, report = derivatives.pulled_back(work.std, context, weights, objective)
-    gradient = jax.grad(lambda problem: loss(standard(problem)), allow_int=True)(problem)
-
-    def masked(a: Array) -> Array:
-        return a if a.dtype == jax.dtypes.float0 else jnp.where(context.usable, a, 0)
-
-    return jax.tree.map(masked, gradient), report
+    weights = derivatives.Values(
+        *(getattr(given, name, None) for name in derivatives.Values._fields)
+    )
+    arrays, structure = jax.tree.flatten(jax.lax.stop_gradient((data, solution, weights)))
+    count, residual = (jax.ShapeDtypeStruct((), own) for own in (np.int32, data.plan.dtype))
+    like = [*map(jax.typeof, numbers)], DerivativeReport(count, residual, count)  # type: ignore[arg-type]
+    program = Applied(derivatives.pulled_back, (found[0],), structure)
+    gradient, report = call(program, arrays, like, data.x64)
+    return pull_back(gradient)[0], report

@@ -7,6 +7,7 @@ import hashlib
 import os
 import pickle
 import platform
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -37,7 +38,8 @@ class Programs:
 
 def _load_or_build(folder: Path, key: tuple[Any, ...], build: Callable[[], Any]) -> Any:
     """A file holds the SHA-256 of a pickled executable, and then that pickle."""
-    digest = hashlib.sha256(repr((key, _platform())).encode()).hexdigest()
+    text = re.sub(r" at 0x\w+", "", repr((key, _platform())))  # functions go by their names
+    digest = hashlib.sha256(text.encode()).hexdigest()
     path = folder / f"{key[0].strip('_')}-{digest[:40]}"
     with suppress(OSError):
         stored = path.read_bytes()

@@ -11,202 +11,174 @@ No computed ray is exact, so what should vanish in it, its *defect*, must pass t
    to `radius` times the size of the data and of the iterates.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import DTypeLike
 
 from jaxblock.core.cones import semidefinite_scale
-from jaxblock.core.standard_form import Part, Rows, Standard, Vectors, each_rows, map_rows
+from jaxblock.core.flat import Flat, absolute
+from jaxblock.core.precision import arithmetic, rounding
+from jaxblock.core.standard_form import Part, Standard
 from jaxblock.core.tolerances import Magnitudes
+from jaxblock.linalg import vectors as v
 from jaxblock.linalg.reductions import fold, largest, total
-from jaxblock.prox.base import Bounds, Set, clip, intersect, with_infinities
+from jaxblock.linalg.vectors import Vector
 
 
 class Ray(NamedTuple):
-    x: Vectors
-    y: Rows
+    x: Vector
+    y: Vector
 
 
 class Finding(NamedTuple):
-    """What `ray` proves, once cleaned; and its `length` before that, over the point's."""
+    """What `ray` proves, once cleaned; and whether, before that, it was rounding beside `x`."""
 
     infeasible: Array
     unbounded: Array
     ray: Ray
-    length: Array
-
-
-class _Margins(NamedTuple):
-    defect: float
-    radius: float
-    inflation: float
-    horizon: float  # where a set looks like its recession cone, and a function's growth is read off
-    noise: tuple[float, ...]  # shares of the largest entry below which others are dropped, in turn
-
-
-def _margins(dtype: DTypeLike) -> _Margins:
-    if jnp.finfo(dtype).bits == 64:
-        return _Margins(1e-10, 1e5, 1e4, 1e30, (1e-8, 1e-12, 1e-4))
-    return _Margins(1e-6, 1e3, 1, 1e12, (1e-5, 1e-7, 1e-3))
-
-
-class _Sizes(NamedTuple):
-    """Largest entries, in the variables' units."""
-
-    x: Array  # of the point, and of the right sides over their rows' norms
-    y: Array  # of the multipliers, and of a typical cost
-    dx: Array
-    dy: Array
+    still: Array
 
 
 class _Sums(NamedTuple):
     """A ray is a proof if `gains` add up to more than their rounding, and no `faults` are true."""
 
-    gains: list[Array]
-    faults: list[Array]
+    gains: list[Any]
+    faults: list[Any]
 
 
-def examine(std: Standard, typical: Magnitudes, point: Ray, ray: Ray, attempt: Array) -> Finding:
-    """Whether `ray.y` proves the problem infeasible, and `ray.x` unbounded."""
-    margins = _margins(std.dtype)
-    x = [typical.size, *map(jnp.divide, point.x, typical.units)]
-    x += each_rows(jnp.divide, std.b, typical.rows)
-    x += [clip(0.0, s.bounds()) / std.slack_rows(s, typical.rows) for s in std.slacks]
-    y = [typical.cost, *each_rows(jnp.multiply, point.y, typical.rows)]
-    rays = map(jnp.divide, ray.x, typical.units), each_rows(jnp.multiply, ray.y, typical.rows)
-    sizes = _Sizes(*fold(std.dtype, *map(largest, (x, y, *rays))))
-    noise = jnp.array(margins.noise, std.dtype)[attempt % len(margins.noise)]
-    dy, farkas = _farkas(std, typical, sizes, ray.y, noise)
-    dx, descent = _descent(std, typical, sizes, point.x, ray.x, noise)
+def _tied(part: Part) -> bool:
+    return part.domain is not None and not part.domain.separable
+
+
+class _Search:
+    """The tests of one ray. Sizes are largest entries, in the variables' units."""
+
+    def __init__(
+        self, std: Standard, typical: Magnitudes, point: Ray, ray: Ray, attempt: Array
+    ) -> None:
+        self.flat, self.typical, self.levels = Flat(std), typical, rounding(std.given)
+        self.horizon, unit, norm = arithmetic(std.dtype).horizon, typical.unit, typical.norm
+        x = [point.x / unit, v.clip(0.0, *typical.sides) / norm]
+        sizes = fold(
+            std.dtype, *map(largest, (x, [point.y * norm], [ray.x / unit], [ray.y * norm]))
+        )
+        self.x = jnp.maximum(sizes[0], typical.sizes.size)
+        self.y, self.dx, self.dy = jnp.maximum(sizes[1], typical.sizes.cost), *sizes[2:]
+        # Entries below this share of the largest are dropped.
+        first, second, third = self.levels.noise
+        self.noise = jnp.where(attempt < 1, first, jnp.where(attempt < 2, second, third))
+
+    def farkas(self, y: Vector) -> tuple[Vector, _Sums]:
+        """The test of `<b, y> > sup <B'y, x>` over the domain.
+
+        The defect is the part of `B'y` along which the domain is unbounded.
+        """
+        flat, typical, levels, unit = self.flat, self.typical, self.levels, self.typical.unit
+        side = v.where(y > 0, *typical.sides)
+        useful = v.isfinite(side) & (abs(y) * typical.norm > self.noise * self.dy)
+        y = v.where(useful, y / self.dy, 0)
+        gain = y * v.finite(side)
+        gain = v.where(abs(side) <= typical.negligible, v.minimum(gain, 0), gain)
+        pull, terms = flat.adjoint(y), flat.adjoint(abs(y), absolute)
+        best = v.where(pull > 0, *flat.bounds[::-1])
+        sums = pull * v.finite(best), v.where(v.isinf(best), pull, 0)
+        found = [*sums, v.clip(1 / unit, terms, levels.inflation * terms)]
+        for k, part in enumerate(flat.parts):
+            if _tied(part):
+                own = self._on_set(part, *(a.pieces()[k] for a in (pull, terms, best, unit, *sums)))
+                found = [
+                    whole.replaced({k: piece}) for whole, piece in zip(found, own, strict=True)
+                ]
+        support, defect, terms = found
+        gains = [gain, -support, -levels.radius * self.x * abs(defect * unit)]
+        return y, _Sums(gains, [~(abs(defect) <= levels.defect * terms)])
+
+    def _on_set(self, part: Part, *pieces: Array) -> tuple[Array, Array, Array]:
+        """The support, the defect and its terms, for a set whose entries are tied together."""
+        pull, terms, best, unit, support, _ = pieces
+        assert part.domain is not None
+        scale, semidefinite = semidefinite_scale(part.domain, terms)
+        terms = jnp.where(semidefinite, scale, terms)
+        scale = jnp.where(semidefinite, scale, 1 / unit)
+        # For any convex set, v - p / T is normal to it at p, the projection of T v. Either p stays
+        # near, and attains the supremum, or p / T is the defect.
+        T, radius = self.horizon * self.x * unit, self.levels.radius * self.x * unit
+        p = part.domain.project(T * (pull / scale))
+        near = part.pool((~(jnp.abs(p) <= radius)).astype(p.dtype)) == 0
+        # Finite bounds on a whole slice, as a theta's may be, give a finite support.
+        boxed = part.pool(jnp.isinf(best).astype(p.dtype)) == 0
+        rest = p / T * scale
+        attained = jnp.where(near & ~semidefinite, (pull - rest) * p, 0)
+        return jnp.where(boxed, support, attained), jnp.where(boxed | near, 0, rest), terms
+
+    def descent(self, x: Vector, d: Vector) -> tuple[Vector, _Sums]:
+        """The test that the cost falls for ever along `d`. The defect is `B d` and `Q d`."""
+        flat, levels, unit, norm = self.flat, self.levels, self.typical.unit, self.typical.norm
+        T, d = self.horizon * self.x, d / self.dx
+        d = flat.changed(d, _tied, lambda part, d: part.domain.project(T * d) / T, d)
+        free = v.isinf(v.where(d > 0, *flat.bounds[::-1])) & v.equal(flat.q, 0)
+        d = v.where(free & (abs(d) > self.noise * unit), d, 0)
+        sums = _Sums([-flat.c * d], [])
+        for part, *pieces in zip(flat.parts, x.pieces(), d.pieces(), unit.pieces(), strict=True):
+            self._along(part, sums, *pieces)
+
+        value, terms = flat.with_terms(d)
+        value = v.where(v.isinf(v.where(value > 0, *self.typical.sides[::-1])), 0, abs(value))
+        # A row with a penalty column has a multiplier as large as that column's cost.
+        multiplier = jnp.maximum(levels.radius * self.y, self.typical.sizes.largest_cost)
+        sums.gains.append(-multiplier * (value / norm))
+        sums.faults.append(
+            ~(value <= levels.defect * v.clip(norm, terms, levels.inflation * terms))
+        )
+        return d, sums
+
+    def _along(self, part: Part, sums: _Sums, x: Array, d: Array, unit: Array) -> None:
+        """Add what a part's set, theta and general `Q` make of the ray."""
+        levels, T = self.levels, self.horizon * self.x
+        if part.domain is not None and _tied(part):
+            scale, semidefinite = semidefinite_scale(part.domain, jnp.abs(d))
+            e = jnp.where(semidefinite, d / scale * unit, d)
+            allowed = levels.defect * jnp.where(semidefinite, unit, part.pool(jnp.abs(d)))
+            outside = jnp.abs(part.domain.project(T * e) / T - e)
+            sums.faults.append(~(outside <= allowed + levels.radius * unit / self.horizon))
+        if part.function is not None:
+            # Along a ray the average slope of a convex function rises towards its final one.
+            sums.gains.append((part.function.value(x) - part.function.value(x + T * d)) / T)
+        if part.Q is not None:
+            root, Qd = jnp.sqrt(part.Q.diagonal()), part.Q.mv(d)
+            # |Q_ij| is at most root_i root_j, which also bounds the rounding of a singular Q.
+            terms = root * (root * jnp.abs(d)).sum(axis=0)
+            sums.faults.append(~(jnp.abs(Qd) <= levels.defect * terms))
+            rounded = 100 * float(jnp.finfo(self.flat.std.given).eps) * (root * d) ** 2
+            dQd = (d * Qd - rounded).sum(axis=0)
+            sums.gains.append(-levels.radius * self.x * jnp.maximum(dQd, 0))
+
+
+def examine(
+    std: Standard, typical: Magnitudes, point: Ray, ray: Ray, attempt: Array, eps: float
+) -> Finding:
+    """Whether `ray.y` proves the problem infeasible, and `ray.x` unbounded.
+
+    Each `attempt` from 0 to 3 cleans it differently. `eps` is the rounding of the iterates.
+    """
+    search = _Search(std, typical, point, ray, attempt)
+    (dy, farkas), (dx, descent) = search.farkas(ray.y), search.descent(point.x, ray.x)
     kinds = [
         (total(sums.gains), total(map(abs, sums.gains)), total(sums.faults))
         for sums in (farkas, descent)
     ]
     found = fold(std.dtype, *kinds[0], *kinds[1])
     infeasible, unbounded = (
-        (gain > 100 * jnp.finfo(std.dtype).eps * size) & (faults == 0)
+        (gain > 100 * float(jnp.finfo(std.given).eps) * size) & (faults == 0)
         for gain, size, faults in (found[:3], found[3:])
     )
-    length = jnp.maximum(sizes.dx / sizes.x, sizes.dy / sizes.y)
-    return Finding(infeasible, unbounded, Ray(dx, dy), length)
-
-
-def _all_bounds(part: Part) -> Bounds:
-    """The limits of the domain and of theta, whichever step handles it."""
-    return part.bounds() if part.split is None else intersect(part.bounds(), part.split.bounds())
-
-
-def _bound_towards(direction: Array, bounds: Bounds) -> Array:
-    """The bound that each entry of `direction` points at, which may be infinite."""
-    lower, upper = with_infinities(bounds)
-    return jnp.where(direction > 0, upper, lower)
-
-
-def _farkas(
-    std: Standard, typical: Magnitudes, sizes: _Sizes, ray: Rows, noise: Array
-) -> tuple[Rows, _Sums]:
-    """The test of `<b, y> > sup <B'y, x>` over the domain.
-
-    The defect is the part of `B'y` along which the domain is unbounded.
-    """
-    margins = _margins(std.dtype)
-
-    def side(y: Array, b: Array, box: Set | None) -> Array:
-        return b if box is None else _bound_towards(-y, box.bounds())
-
-    def clean(y: Array, b: Array, box: Set | None, norm: Array) -> Array:
-        useful = jnp.isfinite(side(y, b, box)) & (jnp.abs(y) * norm > noise * sizes.dy)
-        return jnp.where(useful, y / sizes.dy, 0)
-
-    ray = map_rows(clean, ray, std.b, std.ranges(), typical.rows)
-    sides = each_rows(lambda y, *r: jnp.where(y != 0, y * side(y, *r), 0), ray, std.b, std.ranges())
-    sums, radius = _Sums([a for a in sides if a is not None], []), margins.radius * sizes.x
-    for part, absolute, unit in zip(std.own, typical.absolute.own, typical.units, strict=True):
-        v = part.full(std.adjoint(part, ray))
-        terms = part.full(std.adjoint(absolute, jax.tree.map(jnp.abs, ray)))
-        best = _bound_towards(v, _all_bounds(part))
-        support, defect = v * jnp.where(jnp.isfinite(best), best, 0), v * jnp.isinf(best)
-        if part.domain is not None and not part.domain.separable:
-            scale, semidefinite = semidefinite_scale(part.domain, terms)
-            terms = jnp.where(semidefinite, scale, terms)
-            scale = jnp.where(semidefinite, scale, 1 / unit)
-            # For any convex set, v - p / T is normal to it at p, the projection of T v. Either p
-            # stays near, and attains the supremum, or p / T is the defect.
-            T = margins.horizon * sizes.x * unit
-            p = part.domain.project(T * (v / scale))
-            near = part.pool((~(jnp.abs(p) <= radius * unit)).astype(v.dtype)) == 0
-            # Finite bounds on a whole slice, as a theta's may be, give a finite support.
-            boxed = part.pool(jnp.isinf(best).astype(v.dtype)) == 0
-            rest = p / T * scale
-            attained = jnp.where(near & ~semidefinite, (v - rest) * p, 0)
-            support = jnp.where(boxed, support, attained)
-            defect = jnp.where(boxed | near, 0, rest)
-        else:
-            terms = jnp.clip(1 / unit, terms, margins.inflation * terms)
-        sums.gains.extend([-support, -radius * jnp.abs(defect * unit)])
-        sums.faults.append(~(jnp.abs(defect) <= margins.defect * terms))
-    return ray, sums
-
-
-def _descent(
-    std: Standard, typical: Magnitudes, sizes: _Sizes, x: Vectors, ray: Vectors, noise: Array
-) -> tuple[Vectors, _Sums]:
-    """The test that the cost falls for ever along `d`. The defect is `B d` and `Q d`."""
-    margins, sums = _margins(std.dtype), _Sums([], [])
-    T = margins.horizon * sizes.x
-
-    def clean(part: Part, d: Array, unit: Array) -> Array:
-        d = d / sizes.dx
-        if part.domain is not None and not part.domain.separable:
-            d = part.domain.project(T * d) / T
-        free = jnp.isinf(_bound_towards(d, _all_bounds(part))) & (part.q is None or part.q == 0)
-        d = jnp.where(free & (jnp.abs(d) > noise * unit), d, 0)
-        if part.domain is not None and not part.domain.separable:
-            scale, semidefinite = semidefinite_scale(part.domain, jnp.abs(d))
-            e = jnp.where(semidefinite, d / scale * unit, d)
-            allowed = margins.defect * jnp.where(semidefinite, unit, part.pool(jnp.abs(d)))
-            outside = jnp.abs(part.domain.project(T * e) / T - e)
-            sums.faults.append(~(outside <= allowed + margins.radius * unit / margins.horizon))
-        return d
-
-    ray = tuple(map(clean, std.own, ray, typical.units))
-    for part, d, at in zip(std.own, ray, x, strict=True):
-        if part.c is not None:
-            sums.gains.append(-part.c * d)
-        if part.function is not None:
-            # Along a ray the average slope of a convex function rises towards its final one.
-            rise = part.function.value(at + T * d) - part.function.value(at)
-            sums.gains.append(-jnp.atleast_2d(rise) / T)
-        if part.Q is not None:
-            root, Qd = jnp.sqrt(part.Q.diagonal()), part.Q.mv(d)
-            # |Q_ij| is at most root_i root_j, which also bounds the rounding of a singular Q.
-            terms = root * (root * jnp.abs(d)).sum(axis=0)
-            sums.faults.append(~(jnp.abs(Qd) <= margins.defect * terms))
-            dQd = (d * Qd - 100 * jnp.finfo(std.dtype).eps * (root * d) ** 2).sum(0, keepdims=True)
-            sums.gains.append(-margins.radius * sizes.x * jnp.maximum(dQd, 0))
-
-    # A row with a penalty column has a multiplier as large as that column's cost.
-    multiplier = jnp.maximum(margins.radius * sizes.y, typical.largest_cost)
-
-    def test_rows(value: Array, terms: Array, box: Set | None, norm: Array) -> None:
-        if box is not None:
-            value = jnp.where(jnp.isinf(_bound_towards(value, box.bounds())), 0, value)
-        sums.gains.append(-multiplier * jnp.abs(value) / norm)
-        terms = jnp.clip(norm, terms, margins.inflation * terms)
-        sums.faults.append(~(jnp.abs(value) <= margins.defect * terms))
-
-    activities = typical.absolute.apply(tuple(map(jnp.abs, ray)))
-    each_rows(test_rows, std.apply(ray), activities, std.ranges(), typical.rows)
-    return ray, sums
+    least = 1000 * eps
+    still = (search.dx < least * search.x) & (search.dy < least * search.y)
+    return Finding(infeasible, unbounded, Ray(dx, dy), still)
 
 
 def normalised(ray: Ray, unbounded: Array, infeasible: Array) -> Ray:
     """Each half with a largest entry of 1, or zeros if it proves nothing."""
-    x, y = fold(ray.y.link.dtype, *(largest(jax.tree.leaves(half)) for half in ray))
-    return Ray(
-        jax.tree.map(lambda a: jnp.where(unbounded, a / x, 0), ray.x),
-        jax.tree.map(lambda a: jnp.where(infeasible, a / y, 0), ray.y),
-    )
+    x, y = fold(ray.x.space.dtype, largest([ray.x]), largest([ray.y]))
+    return Ray(v.where(unbounded, ray.x / x, 0), v.where(infeasible, ray.y / y, 0))

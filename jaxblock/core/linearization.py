@@ -12,252 +12,262 @@ iterative refinement would, and still gives a least-squares answer where there i
 that factor is too large, the preconditioner is `J t` and the sweep.
 """
 
-import functools
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxblock._tree import pytree, static, subtract
-from jaxblock.core.lanes.chunks import on_lanes
-from jaxblock.core.newton import active_set, frames
-from jaxblock.core.newton.active_set import Unknowns
-from jaxblock.core.newton.lifting import Lifted
+from jaxblock._tree import pytree, static
+from jaxblock.core.flat import Flat
+from jaxblock.core.newton import active_set
+from jaxblock.core.newton.lifting import Lifted, Scales
 from jaxblock.core.newton.sparse import SparsePlan
-from jaxblock.core.newton.system import Curvature, Pair
-from jaxblock.core.standard_form import Part, Point, Vectors
-from jaxblock.core.sweep import Sweep, initial_steps, metric
+from jaxblock.core.newton.system import System, least_guard
+from jaxblock.core.precision import arithmetic, rounding
+from jaxblock.core.standard_form import Standard
+from jaxblock.core.sweep import Sweep, metric
 from jaxblock.core.workspace import Work
 from jaxblock.derivative import Derivative, DerivativeReport, DerivativeStatus
-from jaxblock.linalg.minres import Solved, Stop, flat_minres, minres
-from jaxblock.prox.base import with_infinities
+from jaxblock.linalg import vectors as v
+from jaxblock.linalg.minres import Solved, Stop, minres
+from jaxblock.linalg.reductions import fold, largest
+from jaxblock.linalg.vectors import Vector
+from jaxblock.prox import Projection, Prox
+from jaxblock.prox.barrier import SymmetricCone
 from jaxblock.solution import StepSizes
-
-
-class _Levels(NamedTuple):
-    regularisation: float
-    on_bound: float  # an entry is weakly active if it is this near a bound
-    negligible: float  # and its multiplier is below this
-    weak_slope: float  # the Jacobian of the prox at such an entry
-    direct: float  # the residuals to aim for
-    iterative: float
-    exact: float  # and to accept
-    failed: float
-
-
-def _levels(dtype: jnp.dtype) -> _Levels:
-    if jnp.finfo(dtype).bits == 64:
-        return _Levels(1e-5, 1e-11, 1e-9, 1e-8, 1e-12, 1e-8, 1e-7, 1e-4)
-    return _Levels(3e-4, 1e-6, 1e-5, 1e-4, 1e-6, 1e-5, 1e-3, 1e-2)
 
 
 @pytree
 class Context:
-    """What a solve leaves for its derivative. Unless `usable`, the derivative is 0.
+    """The lifted point `at = (x, y)` at which to differentiate, and how.
 
-    `point` is known to `error`, and is `exact` if polished. The solve is `direct` with the Newton
-    system's `tables`; otherwise it uses `work.factors` and `steps`.
+    It is known to `error`, and is `exact` if polished. Unless `usable`, the derivative is 0. The
+    solve is `direct` with the Newton system's `tables`, or else uses `work.factors` and `steps`.
     """
 
-    work: Work
-    point: Point
+    std: Standard
+    at: Vector
+    scales: Scales
     error: Array
     exact: Array
     usable: Array
     tables: SparsePlan | None
+    work: Work | None
     steps: StepSizes | None
     direct: bool = static()
     options: Derivative = static()
-
-
-class _Face(NamedTuple):
-    """Where a part is weakly active: at a bound or a cone's face, with a zero multiplier."""
-
-    weak: Array
-    at_lower: Array
-    shift: Array  # moves `u` across the kinks of cones, to the side where they are active
 
 
 class Conditions:
     """The conditions near one solution. `lifted` arguments may hold other numbers than its own."""
 
     def __init__(self, context: Context) -> None:
-        work = context.work
-        self.context, self.levels = context, _levels(work.std.dtype)
-        self.lifted = lifted = Lifted(work.std, context.direct)
-        self.scales = lifted.scales(work.typical)
-        self.at = Unknowns(*lifted.extended(work.typical, context.point))
-        if context.direct:
-            self.t = active_set.penalties(lifted, self.scales)
+        self.context, self.levels = context, arithmetic(context.std.dtype)
+        self.lifted = lifted = Lifted(context.std, context.direct)
+        if context.work is None or context.steps is None:
+            self.t = active_set.penalties(lifted, context.scales)
         else:
-            self.sweep = Sweep(work, metric(work, context.steps or initial_steps(work)))
+            self.sweep = Sweep(context.work, metric(context.work, context.steps))
             self.t = lifted.inherited(self.sweep.sigma)
         self.weak_slope = self.levels.weak_slope * context.direct
-        self.faces = list(
-            map(self._face, range(len(self.t)), active_set.gradients(lifted, self.at))
-        )
+        self.x = self.halves(context.at)[0]
+        self._find_face()
+        self._symmetric = jax.jit(self._solve_symmetric)  # JAX traces it for each direction
 
-    def _face(self, k: int, g: Array) -> _Face:
-        """A weakly active entry stays on its bound, unless the rows force it off."""
-        part, x, size, cost = self.lifted.parts[k], self.at.x[k], self.scales.x[k], self.scales.g[k]
-        loose = jnp.where(self.context.exact, 0, 3 * jnp.minimum(self.context.error, 1e-3))
-        near = jnp.maximum(loose, self.levels.on_bound)
-        lower, upper = with_infinities(part.bounds())
-        distance = jnp.minimum(x - lower, upper - x)
-        weak = (distance <= near * size) & (lower < upper)
-        if self.context.direct:
-            slope, hessian = active_set.smooth_terms(part, x)
-            negligible = jnp.abs(g + slope) <= jnp.maximum(loose, self.levels.negligible) * cost
-            weak &= negligible & (distance * (hessian + 1 / self.t[k]) <= near * cost * 2)
-        shift = jnp.zeros_like(x)
-        for cones in frames.classes(part):
-            if isinstance(frame := frames.frame_of(cones), frames.SpectralFrame):
-                identity = frame.identity(cones.index.shape[1])
-                shift = cones.put(shift, near * cones.take(part.full(size)) * identity)
-        return _Face(weak, x - lower <= upper - x, shift)
+    def halves(self, both: Vector) -> tuple[Vector, Vector]:
+        return both.split(len(self.lifted.parts))
 
-    def prox_input(self, lifted: Lifted, at: Unknowns) -> Vectors:
-        g = active_set.gradients(lifted, at, symmetrised=True)
-        terms = zip(at.x, self.t, g, self.faces, strict=True)
-        return tuple(x - t * g - face.shift for x, t, g, face in terms)
+    def _find_face(self) -> None:
+        """An entry is weakly active at a bound or a cone's face, with a zero multiplier.
 
-    def prox(self, lifted: Lifted, u: Vectors, soft: bool = True) -> Vectors:
-        """If `soft`, weakly active entries are on their bounds, with slope `weak_slope`."""
+        It stays there, unless the rows force it off.
+        """
+        context, lifted, levels, x = self.context, self.lifted, self.levels, self.x
+        (lower, upper), size, cost = lifted.bounds, context.scales.x, context.scales.g
+        loose = jnp.where(context.exact, 0, 3 * jnp.minimum(context.error, 1e-3))
+        near, distance = jnp.maximum(loose, levels.on_bound), v.minimum(x - lower, upper - x)
+        self.weak = (distance <= near * size) & (lower < upper)
+        if context.direct:
+            slope, hessian = active_set.smooth_terms(lifted, x)
+            multiplier = abs(self._gradient(lifted, context.at) + slope)
+            self.weak &= multiplier <= jnp.maximum(loose, levels.no_multiplier) * cost
+            self.weak &= distance * (hessian + 1 / self.t) <= near * cost * 2
+        self.at_lower = x - lower <= upper - x
+        # This moves `u` across the kinks of cones, to the side where they are active.
+        shifts = [
+            near
+            * own
+            * (c.member.centre(own.shape[-1]) if isinstance(c.member, SymmetricCone) else 0)
+            for (_, c), own in zip(lifted.classes, lifted.in_cones(size), strict=True)
+        ]
+        self.shift = lifted.with_cones(lifted.of_parts(lambda _: 0), shifts)
 
-        def one(part: Part, u: Array, t: Array, guess: Array, face: _Face) -> Array:
-            x = part.prox(u, t, guess)
-            if not soft or all(bound is None for bound in part.bounds()):
-                return x
-            bound = jnp.where(
-                face.weak, jnp.where(face.at_lower, *with_infinities(part.bounds())), 0
-            )
-            beyond = u - bound
-            return jnp.where(
-                face.weak, bound + self.weak_slope * (beyond - jax.lax.stop_gradient(beyond)), x
-            )
+    def _gradient(self, lifted: Lifted, at: Vector) -> Vector:
+        x, y = self.halves(at)
+        return lifted.c + lifted.general(x, symmetrised=True) - lifted.adjoint(y)
 
-        return tuple(map(one, lifted.parts, u, self.t, self.at.x, self.faces))
+    def prox_input(self, lifted: Lifted, at: Vector) -> Vector:
+        return self.halves(at)[0] - self.t * self._gradient(lifted, at) - self.shift
 
-    def residual(self, lifted: Lifted, at: Unknowns) -> Unknowns:
+    def prox(self, lifted: Lifted, u: Vector) -> Vector:
+        """Weakly active entries are on their bounds, with slope `weak_slope`."""
+        bound = v.where(self.weak, v.where(self.at_lower, *lifted.bounds), 0)
+        beyond = u - bound
+        held = bound + self.weak_slope * (beyond - jax.lax.stop_gradient(beyond))
+        return v.where(self.weak, held, lifted.prox(u, self.t, self.x))
+
+    def residual(self, lifted: Lifted, at: Vector) -> Vector:
         """`F`."""
-        fixed = self.prox(lifted, self.prox_input(lifted, at))
-        return Unknowns(subtract(at.x, fixed), jax.tree.map(jnp.negative, lifted.violation(at.x)))
+        x, fixed = self.halves(at)[0], self.prox(lifted, self.prox_input(lifted, at))
+        return v.concatenate(x - fixed, lifted.apply(x) - lifted.b).full()
 
-    def solve(self, lifted: Lifted, at: Unknowns, rhs: Unknowns) -> Unknowns:
+    def solve(self, lifted: Lifted, at: Vector, rhs: Vector) -> Vector:
         """`F'^-1 rhs`. JAX can transpose it, and differentiate it again."""
 
-        def product(change: Unknowns) -> Unknowns:
+        def product(change: Vector) -> Vector:
             return jax.jvp(lambda at: self.residual(lifted, at), (at,), (change,))[1]
 
-        def forward(_: object, rhs: Unknowns) -> Unknowns:
-            f, r = rhs
-            (v, minus_dy), _ = self._symmetric(
-                (self._shifted(f), subtract(r, self.lifted.apply(f)))
-            )
-            return Unknowns(jax.tree.map(jnp.add, f, v), jax.tree.map(jnp.negative, minus_dy))
+        def forward(_: object, rhs: Vector) -> Vector:
+            f, r = self.halves(rhs)
+            moved, minus_dy, report = self._symmetric(self._shifted(f), r - self.lifted.apply(f))
+            return self._answer(v.concatenate(f + moved, -minus_dy), report)
 
         return jax.lax.custom_linear_solve(
             product, rhs, forward, lambda _, c: self.transposed(c)[0]
         )
 
-    def transposed(self, cotangent: Unknowns) -> tuple[Unknowns, DerivativeReport]:
+    def transposed(self, cotangent: Vector) -> tuple[Vector, DerivativeReport]:
         """`F'^-T cotangent`."""
-        (v, w), report = self._symmetric((cotangent.x, jax.tree.map(jnp.negative, cotangent.y)))
-        terms = cotangent.x, self._shifted(v), self.lifted.adjoint(w)
-        return Unknowns(jax.tree.map(lambda a, b, c: a + b - c, *terms), w), report
+        f, r = self.halves(cotangent)
+        moved, w, report = self._symmetric(f, -r)
+        found = v.concatenate(f + self._shifted(moved) - self.lifted.adjoint(w), w)
+        return self._answer(found, report), report
 
-    def _shifted(self, x: Vectors) -> Vectors:
+    def _answer(self, found: Vector, report: DerivativeReport) -> Vector:
+        """What is `found`, unless the solve failed and `on_failure` asks for zero."""
+        if self.context.options.on_failure == "zero":
+            found = v.where(report.status == DerivativeStatus.FAILED, 0, found)
+        return found.full()
+
+    def _shifted(self, x: Vector) -> Vector:
         """`(1 / t - Q) x`."""
-        terms = zip(self.lifted.parts, x, self.t, strict=True)
-        return tuple(v / t if p.Q is None else v / t - p.Q.mv(v) for p, v, t in terms)
+        return x / self.t - self.lifted.general(x)
 
-    def _symmetric(self, rhs: Pair) -> tuple[Pair, DerivativeReport]:
-        context, levels, options = self.context, self.levels, self.context.options
+    def _solve_symmetric(self, f: Vector, r: Vector) -> tuple[Vector, Vector, DerivativeReport]:
+        context, options, levels = self.context, self.context.options, self.levels
         tol = options.tol or (levels.direct if context.direct else levels.iterative)
-        limit = options.max_iter or (200 if context.direct else 20_000)
+        stop = Stop(tol, options.max_iter or (200 if context.direct else 20_000))
+        u, accepted = self.prox_input(self.lifted, context.at), rounding(context.std.given)
+        (size,) = fold(context.std.dtype, largest([f, r]))
+        wanted = context.usable & (size != 0)
+        f, r = (v.where(wanted, a / size, 0) for a in (f, r))
+        x, y, solved = (self._direct if context.direct else self._iterative)(u, f, r, stop)
 
-        def solve(_: Solved[Pair]) -> Solved[Pair]:
-            u = self.prox_input(self.lifted, self.at)
-            return (self._direct if context.direct else self._iterative)(u, rhs, Stop(tol, limit))
-
-        nothing = jnp.zeros((), self.lifted.std.dtype), jnp.zeros((), bool), jnp.int32(0)
-        blank = Solved(jax.tree.map(jnp.zeros_like, tuple(self.at)), *nothing)
-        solved = on_lanes(context.usable, solve, blank)
-        small = solved.residual <= max(levels.exact, 10 * tol)
-        status = jnp.where(
-            small & context.exact, DerivativeStatus.EXACT, DerivativeStatus.APPROXIMATE
-        )
-        failed = ~(solved.residual <= max(levels.failed, 10 * tol)) & ~solved.inconsistent
-        status = jnp.where(solved.inconsistent, DerivativeStatus.NOT_UNIQUE, status)
-        status = jnp.where(failed, DerivativeStatus.FAILED, status)
+        small = solved.residual <= max(accepted.exact, 10 * tol)
+        if context.direct:
+            sound = context.exact & (small | solved.inconsistent)
+            status = jnp.where(small, DerivativeStatus.EXACT, DerivativeStatus.NOT_UNIQUE)
+        else:
+            sound = (solved.residual <= max(accepted.failed, 10 * tol)) | solved.inconsistent
+            status = jnp.asarray(DerivativeStatus.APPROXIMATE)
+        sound &= self._differentiable(u)
+        status = jnp.where(sound, status, DerivativeStatus.FAILED)
         status = jnp.where(context.usable, status, DerivativeStatus.NO_SOLUTION).astype(jnp.int32)
-        x = solved.x
-        if options.on_failure == "nan":
-            x = jax.tree.map(lambda a: jnp.where(failed, jnp.nan, a), x)
-        elif options.on_failure == "zero":
-            x = jax.tree.map(lambda a: jnp.where(failed, 0, a), x)
-        return x, DerivativeReport(status, solved.residual, solved.steps)
+        factor = jnp.where(sound | (options.on_failure != "nan"), size, jnp.nan)
 
-    def _direct(self, u: Vectors, rhs: Pair, stop: Stop) -> Solved[Pair]:
-        lifted, x = self.lifted, self.prox(self.lifted, u)
-        found, h = zip(*map(active_set.curvature, lifted.parts, u, x, self.t), strict=True)
-        soft = zip(self.faces, h, self.t, strict=True)
-        h = tuple(jnp.where(face.weak, (1 / self.weak_slope - 1) / t, own) for face, own, t in soft)
-        share = jnp.asarray(self.levels.regularisation, lifted.std.dtype)
-        curvature = Curvature(found, h)
-        system = active_set.regularised(lifted, self.context.tables, self.scales, curvature, share)
-        product = functools.partial(system.product, lifted)
-        precondition = functools.partial(system.precondition, lifted, definite=True)
-        b = system.into(lifted, rhs[0]), rhs[1]
-        solved = flat_minres(product, precondition, b, stop)
+        def scaled(a: Vector) -> Vector:
+            return v.where(wanted, factor * a, 0)
 
-        # A last refinement. What is null in the residual would come back divided by rho or delta,
-        # so the correction is multiplied by the matrix, which removes that, and solved for again.
-        def filtered(_: int, carry: tuple[Pair, Pair]) -> tuple[Pair, Pair]:
-            correction = system.precondition(lifted, carry[1])
-            return correction, product(correction)
+        return scaled(x), scaled(y), DerivativeReport(status, solved.residual, solved.steps)
 
-        correction, _ = jax.lax.fori_loop(0, 2, filtered, (b, subtract(b, product(solved.x))))
-        v, w = jax.tree.map(lambda a, d: a + jnp.where(jnp.isnan(d), 0, d), solved.x, correction)
-        return solved._replace(x=(system.out_of(lifted, v), w))
+    def _differentiable(self, u: Vector) -> Array | bool:
+        """Whether JAX's derivative of each caller's projection or prox agrees with its differences.
 
-    def _iterative(self, u: Vectors, rhs: Pair, stop: Stop) -> Solved[Pair]:
-        lifted = self.lifted
-        _, J = jax.linearize(lambda u: self.prox(lifted, u), u)
-        diagonal = J(jax.tree.map(jnp.ones_like, u))
-        separable = [part.separable for part in lifted.parts]
-        added = lifted.apply(self.t, lambda M: M.map(jnp.square))[lifted.own_rows :]
+        That of a bisection does not. At a kink it may lie anywhere between the two sides' slopes.
+        """
+        agrees: Any = True
+        for k, cones in self.lifted.classes:
+            term = cones.member or self.lifted.parts[k].theta
+            if isinstance(term, Projection | Prox):
+                own, size = (cones.take(a.pieces()[k]) for a in (u, self.context.scales.x))
+
+                def mapped(term: Any, own: Array, k: int = k, cones: Any = cones) -> Array:
+                    if cones.member is not None:
+                        return cones._replace(member=term).project(own)
+                    return cones.take(term.prox(cones.put(u.pieces()[k], own), self.t.pieces()[k]))
+
+                agrees &= _matches_differences(mapped, term, own, size)
+        return agrees
+
+    def _direct(self, u: Vector, f: Vector, r: Vector, stop: Stop) -> tuple[Vector, Vector, Solved]:
+        lifted, share = self.lifted, self.levels.derivative_share
+        guard = least_guard(lifted.std.dtype)
+        found = active_set.curvature(lifted, u, self.prox(lifted, u), self.t)
+        found = found._replace(h=v.where(self.weak, (1 / self.weak_slope - 1) / self.t, found.h))
+        added = active_set.regularisation(lifted, self.context.scales, found.h, share, share, guard)
+        system = System(lifted, self.context.tables, found, added)
+        b = v.concatenate(system.into(f), r)
+        solved = minres(lambda _, z: system.product(z), system.precondition, b, stop, False)
+        x, y = self.halves(solved.x)
+        return system.out_of(x), y, solved
+
+    def _iterative(
+        self, u: Vector, f: Vector, r: Vector, stop: Stop
+    ) -> tuple[Vector, Vector, Solved]:
+        lifted, sweep = self.lifted, self.sweep
+        _, J = jax.linearize(lambda u: self.prox(lifted, u).full(), u.full())
+        diagonal, alone = J(u.space.filled(1)), lifted.of_parts(lambda p: int(p.separable)) > 0
+        added = lifted.apply(self.t, lambda M: M.map(jnp.square))
+        given = Flat(lifted.given)
+        own_rows = lifted.padded_rows(given.rows.join([1] * len(given.rows.shapes))) > 0
         # What the preconditioner maps to zero would grow unchecked in the Lanczos vectors. So it is
         # removed where J is diagonal, and given a tiny weight where it is not.
-        tiny = 100 * jnp.finfo(lifted.std.dtype).eps
+        tiny = 100 * float(jnp.finfo(lifted.std.dtype).eps)
 
-        def free(v: Vectors) -> Vectors:
-            terms = zip(separable, diagonal, v, strict=True)
-            return tuple(jnp.where(j > 0, a, 0) if alone else a for alone, j, a in terms)
+        def free(x: Vector) -> Vector:
+            return v.where(~alone | (diagonal > 0), x, 0)
 
-        def precondition(v: Pair) -> Pair:
-            terms = zip(separable, diagonal, self.t, v[0], J(v[0]), strict=True)
-            x = tuple(
-                t * (j * a if alone else Ja + tiny * (a - Ja)) for alone, j, t, a, Ja in terms
-            )
-            own = lifted.listed(self.sweep(lifted.unlisted(v[1])))
-            return x, (*own, *map(jnp.divide, v[1][lifted.own_rows :], added))
+        def precondition(both: Vector, _: Any) -> Vector:
+            a, y = self.halves(both)
+            x = self.t * v.where(alone, diagonal * a, tiny * a + (1 - tiny) * J(a.full()))
+            swept = lifted.padded_rows(given.of_rows(sweep(lifted.given_rows(y))))
+            return v.concatenate(x, v.where(own_rows, swept, y / added))
 
-        def product(v: Pair, z: Pair) -> Pair:
+        def product(both: Vector, z: Vector) -> Vector:
             # As z = t J v, the infinite (J^-1 - I) z / t is v - z / t.
-            terms = v[0], self._shifted(z[0]), lifted.adjoint(z[1])
-            return free(jax.tree.map(lambda a, b, c: a - b + c, *terms)), lifted.apply(z[0])
+            x, y = self.halves(z)
+            image = self.halves(both)[0] - self._shifted(x) + lifted.adjoint(y)
+            return v.concatenate(free(image), lifted.apply(x))
 
-        self.sweep.accuracy = stop.tol
-        return minres(product, precondition, (free(rhs[0]), rhs[1]), stop, 10, True)
+        sweep.accuracy = stop.tol
+        solved = minres(product, precondition, v.concatenate(free(f), r), stop, True)
+        return *self.halves(solved.x), solved
 
 
-def lagrangian(lifted: Lifted, at: Unknowns) -> Array:
+def _matches_differences(f: Any, term: Any, u: Array, size: Array) -> Array:
+    """Along a fixed direction with no relation to the data, in `u` and in the term's parameters."""
+
+    def direction(a: Array) -> np.ndarray:
+        return np.sin(12.9898 * np.arange(1, a.size + 1)).reshape(a.shape).astype(a.dtype)
+
+    # Scaling a parameter keeps its pattern, its symmetry and its signs.
+    at, change = (term, u), (jax.tree.map(lambda a: a / 3, term), direction(u) * size)
+    value, slope = jax.jvp(f, at, change)
+    h = float(jnp.finfo(u.dtype).eps) ** (1 / 3)
+    sides = [
+        (f(*jax.tree.map(lambda a, d, s=s: a + s * d, at, change)) - value) / s for s in (h, -h)
+    ]
+    apart = jnp.abs(sides[0] - sides[1]).max(axis=-1, keepdims=True)
+    allowed = apart + 1e-3 * size + 100 * h * h * (jnp.abs(u) + jnp.abs(value))
+    return (jnp.abs(slope - (sides[0] + sides[1]) / 2) <= allowed).all()
+
+
+def lagrangian(lifted: Lifted, x: Vector, y: Vector) -> Array:
     """The cost, plus `<y, b - Bx>`."""
-    terms = [y * r for y, r in zip(at.y, lifted.violation(at.x), strict=True)]
-    for part, x in zip(lifted.parts, at.x, strict=True):
-        terms.append(x * (part.cost + part.quadratic(x) / 2))
-        if part.theta is not None:
-            terms.append(part.theta.value(x))
-    return jnp.array([term.sum() for term in terms]).sum()
+    cost = x * (lifted.c + (lifted.q * x + lifted.general(x)) / 2)
+    terms = [*cost.full().arrays, *(y * (lifted.b - lifted.apply(x))).full().arrays]
+    pairs = zip(lifted.parts, x.pieces(), strict=True)
+    terms += [part.theta.value(own) for part, own in pairs if part.theta is not None]
+    return sum(term.sum() for term in terms)  # type: ignore[return-value]

@@ -10,6 +10,7 @@ from jax import Array
 from jaxblock._checks import Shape, problem_shapes
 from jaxblock._tree import pytree, replace, static
 from jaxblock.core.standard_form import Standard, standardize
+from jaxblock.linalg import device
 from jaxblock.linalg.consensus import Copies
 from jaxblock.linalg.factor.choose import GramPlan, Policy, plan_gram
 from jaxblock.linalg.lowering import LaidOut, Structure, lay_out, leading_columns
@@ -21,6 +22,8 @@ from jaxblock.prox.sets import Box
 _SPECTRAL_COST = 16
 # Beyond this size, conjugate gradients on a sparse Q beat products with its dense eigenvectors.
 _SPARSE_SPECTRAL = 600
+# The most variables of a small problem: in general, and where dense products take most of the time.
+_SMALL, _SMALL_IF_DENSE = 2**14, 2**17
 
 
 @pytree
@@ -35,25 +38,35 @@ class Plan:
     ranges: tuple[bool, ...] = static()
     shapes: tuple[Shape, ...] = static()
     links: int = static()
-    dtype: np.dtype = static()
+    dtype: np.dtype = static()  # the caller's
+    wide: np.dtype = static()  # that of the test and the Newton work
+    small: bool = static()  # whether the steps are in `wide` too, and on one device vectors flat
 
-    def standard(self, smoothing: Array | None = None) -> Standard:
-        # Under an outer jit the tables are constants, which XLA would fold, slowly.
-        problem = jax.lax.optimization_barrier(self.problem)
-        smoothing = None if smoothing is None else jnp.asarray(smoothing, self.dtype)
-        return standardize(problem, self.shapes, self.links, self.dtype, smoothing)
+    @property
+    def flat(self) -> bool:
+        """Joining the groups' arrays would gather sharded blocks."""
+        return self.small and jax.device_count() == 1
+
+    def standard(self, smoothing: Array | None = None, wide: bool = False) -> Standard:
+        """The standard form in the type of the steps, or in the `wide` one."""
+        types = self.dtype, self.wide if wide or self.small else self.dtype
+        return standardize(self.problem, self.shapes, self.links, *types, self.flat, smoothing)
 
     @property
     def signature(self) -> tuple[Any, ...]:
         """What factors must have in common with a problem to be used for it."""
-        return self.shapes, self.links, str(self.dtype), self.link.kind, self.spectral, self.ranges
+        types = str(self.dtype), str(self.wide)
+        return self.shapes, self.links, *types, self.link.kind, self.spectral, self.ranges
+
+
+def check_is_problem(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        hint = "; pass its .problem" if hasattr(problem, "problem") else "; wrap groups in Problem"
+        raise TypeError(f"expected a Problem, not {type(problem).__name__}{hint}")
 
 
 def plan(problem: Problem, policy: Policy) -> Plan:
     """Check the shapes and analyse the sparsity patterns."""
-    if not isinstance(problem, Problem):
-        hint = "; pass its .problem" if hasattr(problem, "problem") else "; wrap groups in Problem"
-        raise TypeError(f"expected a Problem, not {type(problem).__name__}{hint}")
     shapes, links = problem_shapes(problem)
     groups, linking, blocks, spectral = [], [], [], []
     slack = [Structure("diagonal")]
@@ -74,17 +87,25 @@ def plan(problem: Problem, policy: Policy) -> Plan:
         groups.append(replace(group, **{"A": None, "D": None, **laid_out}))
         blocks.append(block)
     link = plan_gram(linking + slack * isinstance(problem.b0, Box), links, 1, False, policy)
-    floats = [
-        a for a in jax.tree.leaves(problem) if jnp.issubdtype(jnp.result_type(a), jnp.inexact)
-    ]
-    dtype = jnp.promote_types(jnp.result_type(float, *floats), jnp.float32)
+    dtype = precision_of(problem)
+    wide = np.dtype(np.float64) if policy.float64_inside and device.has_float64() else dtype
+    matrices = [M for g in groups for M in (g.Q, g.A, g.D)]
+    sparse = any(isinstance(M, LaidOut | Copies) for M in matrices)
+    small = sum(s.count * s.size for s in shapes) <= (_SMALL if sparse else _SMALL_IF_DENSE)
     laid = replace(problem, blocks=tuple(groups))
     ranges = tuple(isinstance(b, Box) for b in (problem.b0, *(g.b for g in groups)))
     copied = tuple(
         leading_columns(g.D, g.A.size) if isinstance(g.A, Copies) and shape.rows else None
         for g, shape in zip(problem.blocks, shapes, strict=True)
     )
-    return Plan(laid, link, tuple(blocks), copied, tuple(spectral), ranges, shapes, links, dtype)
+    fixed = tuple(spectral), ranges, shapes, links, dtype, wide, small
+    return Plan(laid, link, tuple(blocks), copied, *fixed)
+
+
+def precision_of(problem: Problem) -> np.dtype:
+    leaves = jax.tree.leaves(problem)
+    floats = [a for a in leaves if jnp.issubdtype(jnp.result_type(a), jnp.inexact)]
+    return jnp.promote_types(jnp.result_type(float, *floats), jnp.float32)
 
 
 def _diagonalised(Q: Any, size: int, copies: int, policy: Policy) -> bool:

@@ -5,19 +5,23 @@ the entry's own terms and from the data's `Magnitudes`, so no choice of units mo
 """
 
 import functools
-from typing import NamedTuple
+from itertools import repeat
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jaxblock._tree import packed
 from jaxblock.core.cones import in_cones
-from jaxblock.core.standard_form import Part, Point, Rows, Standard, Vectors, each_rows, map_rows
-from jaxblock.core.tolerances import NOISE, OWN, Magnitudes, rounding_share
+from jaxblock.core.flat import Flat, absolute
+from jaxblock.core.precision import rounding
+from jaxblock.core.standard_form import Optionals, Part, Point, Rows, Standard, map_rows
+from jaxblock.core.tolerances import NOISE, OWN, Magnitudes, Sizes
+from jaxblock.linalg import vectors as v
 from jaxblock.linalg.reductions import fold, largest, total
+from jaxblock.linalg.vectors import Vector
 from jaxblock.prox.base import Set, clip, normal_part, with_infinities
-from jaxblock.solution import Residuals
 
 
 def reduced_cost(std: Standard, part: Part, x: Array, y: Rows) -> Array:
@@ -26,11 +30,12 @@ def reduced_cost(std: Standard, part: Part, x: Array, y: Rows) -> Array:
 
 
 def multipliers(
-    part: Part, x: Array, g: Array, z: Array | None, s: Array | None
+    part: Part, x: Array, g: Array, z: Array | None, s: Array | None, interior: Array | None = None
 ) -> tuple[Array, Array]:
     """`z` and `s`, with those that are None chosen to take up most of the reduced cost `g`.
 
-    A separable term takes its subgradient at `x` nearest to `g`. Others take all that is left.
+    A separable term takes its subgradient at `x` nearest to `g`. Others take all that is left,
+    as does the domain of an `interior` point.
     """
     theta, domain, rest = part.function, part.domain, None
     if s is None and theta is not None and theta.separable and part.split is None:
@@ -39,6 +44,7 @@ def multipliers(
         s = jnp.zeros_like(g) if theta is None else g - (0 if z is None else z)
     if z is None and domain is not None:
         z = normal_part(g - s, x, domain.bounds()) if domain.separable else g - s
+        z = z if interior is None else jnp.where(interior, g - s, z)
     elif z is None:
         z = jnp.zeros_like(g)
     return z, s if rest is None else s + normal_part(g - s - z, x, rest)
@@ -57,195 +63,205 @@ def complete(std: Standard, point: Point) -> Point:
     return point._replace(z=tuple(z for z, _ in pairs), s=tuple(s for _, s in pairs), Qw=Qw)
 
 
-class _Errors(NamedTuple):
-    """One group's or one set of rows' share of the test: five maxima, then four sums."""
+class Tested(NamedTuple):
+    """A point with every multiplier. `scores` holds its six residuals and its objective."""
 
-    primal: Array | None = None
-    dual: Array | None = None
-    quadratic: Array | None = None
-    cone: Array | None = None
-    prox: Array | None = None
-    dual_gap: Array | None = None
-    primal_gap: Array | None = None
-    objective: Array | None = None
-    terms: Array | None = None
+    x: Vector
+    y: Vector
+    z: Vector
+    s: Vector | None  # None where there is no theta
+    Qw: Optionals
+    scores: Array
 
-
-class Sizes(NamedTuple):
-    """The `Magnitudes` of the same names, cut to the size of one point."""
-
-    size: Array
-    cost: Array
-    least_size: Array
-    least_cost: Array
-    largest_size: Array
+    @property
+    def error(self) -> Array:
+        return functools.reduce(jnp.maximum, [self.scores[k] for k in range(6)])
 
 
-def sizes_at(std: Standard, typical: Magnitudes, x: Vectors) -> Sizes:
+class Terms(NamedTuple):
+    """The absolute terms that are summed in each row, and in each column's reduced cost."""
+
+    rows: Vector
+    columns: Vector
+
+
+class Cap(NamedTuple):
+    """In a row's scale, `|B| |x|` counts as at most `max(terms, factor * the least scale)`.
+
+    An interior point may have large entries that cancel, and would otherwise loosen the test enough
+    to hide an infeasible small row.
+    """
+
+    terms: Vector
+    factor: Array
+
+
+def sizes_at(std: Standard, typical: Magnitudes, x: Vector) -> Sizes:
     """Loose bounds make the data look large, so the point's largest entry limits its sizes."""
-    share = rounding_share(std.dtype)
-    (reach,) = fold(std.dtype, largest(map(jnp.divide, x, typical.units)))
-    size = jnp.clip(reach, share * typical.size, typical.size)
-    slope = typical.largest_cost + typical.largest_curvature * size
-    cost = jnp.clip(slope, share * typical.cost, typical.cost)
-    low, cheap = jnp.minimum(size, typical.least_size), jnp.minimum(cost, typical.least_cost)
-    return Sizes(size, cost, low, cheap, typical.largest_size)
+    share, sizes = rounding(std.given).share, typical.sizes
+    (reach,) = fold(std.dtype, largest([x / typical.unit]))
+    size = jnp.clip(jnp.maximum(reach, 1e4 * sizes.error_size), share * sizes.size, sizes.size)
+    slope = sizes.largest_cost + sizes.largest_curvature * size
+    cost = jnp.clip(slope, share * sizes.cost, sizes.cost)
+    low, cheap = jnp.minimum(size, sizes.least_size), jnp.minimum(cost, sizes.least_cost)
+    return sizes._replace(size=size, cost=cost, least_size=low, least_cost=cheap)
 
 
 def evaluate(
-    std: Standard, typical: Magnitudes, point: Point, projected: bool = False
-) -> tuple[Residuals, Array]:
-    """The residuals and the objective.
+    std: Standard,
+    typical: Magnitudes,
+    point: Point,
+    projected: bool = False,
+    interior: Array | None = None,
+    cap: Cap | None = None,
+) -> tuple[Tested, Terms]:
+    """The test of a point, which is in the type of `std`.
 
     If `x` and `z` are known to be `projected`, the two halves of one vector, it skips the second
-    test of cones, which they would pass no better.
+    test of cones, which they would pass no better. Where `x` is `interior`, a `z` that is not given
+    takes all of the reduced cost, and is put to the test.
     """
-    sizes = sizes_at(std, typical, point.x)
-    columns = [_columns(std, typical, sizes, point, k, projected) for k in range(len(std.own))]
-    rows = each_rows(
-        functools.partial(_rows, sizes),
-        std.apply(point.x),
-        _activities(typical, point.x),
-        std.b,
-        std.ranges(),
-        point.y,
-        typical.rows,
-    )
-    entries = list(zip(*columns, *(row for row in rows if row is not None), strict=True))
-    *worst, dual_gap, primal_gap, objective, terms = fold(
-        std.dtype, *map(largest, entries[:5]), *map(total, entries[5:]), hot=True
-    )
-    least = jnp.maximum(0.01 * sizes.size * sizes.cost, rounding_share(std.dtype) * terms)
-    gap = (abs(dual_gap) + abs(primal_gap)) / jnp.maximum(abs(objective), least)
-    return Residuals._make([*worst, jnp.where(jnp.isfinite(objective), gap, jnp.inf)]), objective
-
-
-def _floor(own: Array, typical: Array, least: Array) -> tuple[Array, Array]:
-    """The least scale of a row or column with right side or cost `own`; and whether that is 0."""
-    zero = own <= NOISE * typical
-    return jnp.where(zero, least, jnp.clip(typical, own, OWN * own)), zero
-
-
-def _columns(
-    std: Standard, typical: Magnitudes, sizes: Sizes, point: Point, k: int, projected: bool
-) -> _Errors:
-    part, unit, x, y, Qw = std.parts[k], typical.units[k], point.x[k], point.y, point.Qw[k]
-    c, Qx = part.cost, part.quadratic(x)
-    link = 0.0 if part.A is None else part.A.rmv(y.link)
-    block = 0.0 if part.D is None else part.D.rmv(y.blocks[k])
-    g = part.full(c + Qx - link - block)
-    z, s = multipliers(part, x, g, point.z[k], point.s[k])
+    flat, unit, share = Flat(std), typical.unit, rounding(std.given).share
+    x, y, c = flat.variables.join(point.x), flat.of_rows(point.y), flat.c
+    sizes, general = sizes_at(std, typical, x), flat.general(x)
+    link = flat.of_parts(lambda p: p.A and p.A.rmv(point.y.link))
+    block = flat.of_parts(lambda p: p.D and p.D.rmv(point.y.blocks[p.group]))
+    Qx = flat.q * x + general
+    g = c + Qx - link - block
+    found = map(multipliers, std.own, point.x, g.pieces(), point.z, point.s, repeat(interior))
+    z, s = map(flat.variables.join, zip(*found, strict=True))
 
     # Terms that cancel loosen the test only up to a typical cost, since `y` may be arbitrary.
-    cost, absolute = sizes.cost / unit, typical.absolute
-    floor, zero = _floor(jnp.abs(c), cost, sizes.least_cost / unit)
-    sizes_of_y = Rows(abs(y.link), tuple(None if a is None else abs(a) for a in y.blocks))
-    terms = absolute.adjoint(absolute.parts[k], sizes_of_y) + part.curvature() * abs(x)
-    blur = jnp.minimum(cost, jnp.where(zero, 1, rounding_share(x.dtype)) * terms)
-    scale = jnp.maximum(jnp.maximum(floor, blur), jnp.abs(link) + jnp.abs(block))
-    scale = jnp.maximum(scale, jnp.maximum(jnp.abs(Qx), jnp.abs(s)))
+    value, row_terms = flat.with_terms(x)
+    terms = Terms(row_terms, flat.adjoint(abs(y), absolute) + flat.curvature * abs(x))
+    cost = sizes.cost / unit
+    zero = abs(c) <= NOISE * cost
+    scale = v.where(zero, sizes.least_cost / unit, v.clip(cost, abs(c), OWN * abs(c)))
+    scale = v.maximum(scale, v.minimum(cost, v.where(zero, 1, share) * terms.columns))
+    scale = v.maximum(v.maximum(scale, abs(link) + abs(block)), v.maximum(abs(Qx), abs(s)))
     residual = g - z - s
-    cone, prox, gap, inside = None, None, x * residual, x
+    gaps, cone, prox, inside = [x * residual], None, [], list(point.x)
 
     # Multipliers that were derived here fit x by construction. Those given are put to the test.
-    if point.z[k] is not None or point.s[k] is not None:
-        reach = part.pool(jnp.maximum(jnp.abs(x), sizes.least_size * unit))
-        t = reach / part.pool(part.full(scale))
-    if point.z[k] is not None:
-        nearest = x - t * z if part.domain is None else part.domain.project(x - t * z)
-        # For a cone the new term is <x, z>, written so that it holds for any set.
-        cone, gap = (x - nearest) / reach, gap + (x - nearest) * (z + nearest / t)
-        if (
-            not projected
-            and part.domain is not None
-            and np.any(conic := in_cones(part.domain, part.size))
-        ):
-            # Where x and z are singular together, that distance is only the root of <x, z>.
-            inner, outer = jax.vmap(part.domain.project)(jnp.stack([x, -t * z]))
-            apart = jnp.maximum(abs(x - inner), abs(outer)) / reach
-            apart = jnp.maximum(apart, abs(part.pool(x * z)) * t / reach**2)
-            cone = jnp.where(conic & (part.pool(apart) < part.pool(abs(cone))), apart, cone)
-    if point.s[k] is not None and part.function is None:
-        prox = s / scale
-    elif point.s[k] is not None and part.function is not None:
-        joint = part.theta is not None and part.domain is not None
-        within = part.domain.bounds() if joint and part.domain is not None else (None, None)
-        moved = part.function.prox(x - t * (s + z if joint else s), t, within, x)
-        prox = (x - moved) / reach
-        if part.split is not None:
-            inside = jnp.where(jnp.isfinite(part.split.value(x)), x, moved)
-            inside = clip(inside, part.split.bounds())
-    value = 0.0 if part.function is None else part.function.value(inside)
-    # A function of whole blocks has one value for each.
-    value = value if jnp.ndim(value) == 2 else value / part.size
-    return _Errors(
-        dual=residual / scale,
-        quadratic=None if Qw is None or part.Q is None else (Qw - part.Q.mv(x)) / scale,
-        cone=cone,
-        prox=prox,
-        dual_gap=gap,
-        objective=x * (c + Qx / 2) + value,
-        terms=jnp.abs(x * c) + jnp.abs(x * Qx) / 2 + jnp.abs(value),
+    given = any(own is not None for own in (*point.z, interior)) or any(p.pools for p in std.own)
+    reach = flat.pool(v.maximum(abs(x), sizes.least_size * unit))
+    t = reach / flat.pool(scale)
+    if given:
+        cone, gap = _cone_errors(flat, x, z, t, reach, projected)
+        gaps.append(gap)
+    for k, part in enumerate(std.own):
+        if point.s[k] is not None:
+            error, inside[k] = _prox_error(part, *(a.pieces()[k] for a in (x, z, s, t, reach)))
+            prox.append(error)
+    pairs = zip(std.own, inside, strict=True)
+    values = [None if p.function is None else p.function.value(own) for p, own in pairs]
+    Qw = tuple(
+        None if part.Q is None else exact if own is None else own
+        for part, own, exact in zip(std.own, point.Qw, general.pieces(), strict=True)
     )
+    apart = [
+        (own - general.pieces()[k]) / scale.pieces()[k]
+        for k, own in enumerate(point.Qw)
+        if own is not None and Qw[k] is not None
+    ]
+    primal, slackness, priced = _row_errors(std, typical, sizes, value, terms.rows, y, cap)
+    errors: list[list[Any]] = [[primal], [residual / scale], apart, [cone, slackness], prox]
+    *worst, dual_gap, primal_gap, objective, parts = fold(
+        std.dtype,
+        *map(largest, errors),
+        total(gaps),
+        total([priced]),
+        total([x * (c + Qx / 2), *values]),
+        total([abs(x * c) + abs(x * Qx) / 2, *(abs(a) for a in values if a is not None)]),
+    )
+    least = jnp.maximum(0.01 * sizes.size * sizes.cost, share * parts)
+    relative_gap = (abs(dual_gap) + abs(primal_gap)) / jnp.maximum(abs(objective), least)
+    scores = [*worst, jnp.where(jnp.isfinite(objective), relative_gap, jnp.inf), objective]
+    kept = s if any(part.function for part in std.own) else None
+    return Tested(x, y, z, kept, Qw, packed(scores, std.dtype)), terms
 
 
-class _Activity(NamedTuple):
-    """`|B| |x|` in a set of rows; and the two fields of any `Doubt`."""
+def _cone_errors(
+    flat: Flat, x: Vector, z: Vector, t: Vector, reach: Vector, projected: bool
+) -> tuple[Vector, Vector]:
+    """How far `-z` is from being normal to the domain at `x`; and that error's share of the gap."""
+    u = x - t * z
+    nearest = flat.changed(u, lambda part: part.domain, lambda p, u: p.domain.project(u), u)
+    error = (x - nearest) / reach
 
-    terms: Array
-    doubt: tuple[Array, Array] | None
+    def complementary(part: Any, error: Array, x: Array, z: Array, t: Array, reach: Array) -> Array:
+        """Where `x` and `z` are singular together, that distance is only the root of `<x, z>`."""
+        inner, outer = jax.vmap(part.domain.project)(jnp.stack([x, -t * z]))
+        apart = jnp.maximum(abs(x - inner), abs(outer)) / reach
+        apart = jnp.maximum(apart, abs(part.pool(x * z)) * t / reach**2)
+        smaller = part.pool(apart) < part.pool(abs(error))
+        return jnp.where(in_cones(part.domain, part.size) & smaller, apart, error)
+
+    def conic(part: Part) -> bool:
+        return not projected and bool(in_cones(part.domain, part.size).any())
+
+    # For a cone the gap's term is <x, z>, written so that it holds for any set.
+    gap = (x - nearest) * (z + nearest / t)
+    return flat.changed(error, conic, complementary, error, x, z, t, reach), gap
 
 
-def _activities(typical: Magnitudes, x: Vectors) -> Rows:
-    terms, doubt = typical.absolute.apply(tuple(map(jnp.abs, x))), typical.doubt
-    if doubt is None:
-        return map_rows(lambda own: _Activity(own, None), terms)
-    return map_rows(lambda own, most: _Activity(own, (most, doubt.factor)), terms, doubt.terms)
+def _prox_error(
+    part: Part, x: Array, z: Array, s: Array, t: Array, reach: Array
+) -> tuple[Array, Array]:
+    """How far `-s` is from a subgradient of theta; and a point near `x` where theta is finite."""
+    if part.function is None:
+        return t * s / reach, x
+    joint = part.theta is not None and part.domain is not None
+    within = part.domain.bounds() if joint and part.domain is not None else (None, None)
+    moved = part.function.prox(x - t * (s + z if joint else s), t, within, x)
+    if part.split is None:
+        return (x - moved) / reach, x
+    inside = jnp.where(jnp.isfinite(part.split.value(x)), x, moved)
+    return (x - moved) / reach, clip(inside, part.split.bounds())
 
 
-def _row_scale(sizes: Sizes, side: Array, activity: _Activity, norm: Array) -> Array:
-    floor, zero = _floor(jnp.abs(side), sizes.size * norm, sizes.least_size * norm)
-    share = jnp.where(zero, 1, rounding_share(side.dtype))
+def _row_scale(
+    std: Standard, typical: Magnitudes, sizes: Sizes, terms: Vector, cap: Cap | None, side: Vector
+) -> Vector:
+    levels, norm, own = rounding(std.given), typical.norm, abs(side)
+    negligible = own <= typical.negligible
+    zero = negligible | (own <= NOISE * sizes.size * norm)
+    least = v.maximum(
+        sizes.least_size * norm, v.where(negligible, own * (1 / levels.negligible), 0)
+    )
+    floor = v.where(zero, least, v.clip(sizes.size * norm, own, OWN * own))
     # A point that has run off, far beyond anything in the data, gets no looser test for that.
-    terms = jnp.minimum(share * activity.terms, OWN * sizes.largest_size * norm)
-    if activity.doubt is not None:
-        most, factor = activity.doubt
+    terms = v.minimum(v.where(zero, 1, typical.row_share) * terms, OWN * sizes.largest_size * norm)
+    if cap is not None:
         # float32's share would let a small right side vanish beside quite modest terms.
-        most *= jnp.where(zero, 1, rounding_share(jnp.float64))
-        terms = jnp.minimum(terms, jnp.maximum(most, factor * floor))
-    return jnp.maximum(floor, terms)
+        most = cap.terms * v.where(zero, 1, rounding(jnp.float64).share)
+        terms = v.minimum(terms, v.maximum(most, cap.factor * floor))
+    return v.maximum(floor, terms)
 
 
-def _rows(
+def _row_errors(
+    std: Standard,
+    typical: Magnitudes,
     sizes: Sizes,
-    value: Array,
-    activity: _Activity,
-    b: Array,
-    box: Set | None,
-    y: Array,
-    norm: Array,
-) -> _Errors:
-    if box is None:
-        residual = value - b
-        return _Errors(residual / _row_scale(sizes, b, activity, norm), primal_gap=y * residual)
-    nearest = box.project(value)
-    target, distance, price = _slackness(sizes, value, activity, box, y, norm)
-    return _Errors(
-        primal=(value - nearest) / _row_scale(sizes, nearest, activity, norm),
-        cone=jnp.minimum(distance, price),
-        primal_gap=y * jnp.where(distance < price, value - target, value),
-    )
-
-
-def _slackness(
-    sizes: Sizes, value: Array, activity: _Activity, box: Set, y: Array, norm: Array
-) -> tuple[Array, Array, Array]:
-    """The bound that the sign of `y` points at, the relative distance to it, and relative `y`."""
-    target = jnp.where(y > 0, *with_infinities(box.bounds())).astype(value.dtype)
-    distance = jnp.abs(value - target) / _row_scale(sizes, target, activity, norm)
-    finite = jnp.isfinite(target)
-    price = jnp.abs(y) * norm / jnp.where(finite, sizes.cost, sizes.least_cost)
-    return target, jnp.where(finite, distance, jnp.inf), price
+    value: Vector,
+    terms: Vector,
+    y: Vector,
+    cap: Cap | None,
+) -> tuple[Vector, Vector | None, Vector]:
+    """The relative violation, the error in a range's multiplier, and each row's term in the gap."""
+    scale = functools.partial(_row_scale, std, typical, sizes, terms, cap)
+    nearest, target = v.clip(value, *typical.sides), v.where(y > 0, *typical.sides)
+    slackness, residual = None, value - target
+    if std.slacks:
+        # A range binds if it is relatively nearer to the bound that y points at than y is to zero.
+        reached, ranged = v.isfinite(target), ~v.equal(*typical.sides)
+        price = abs(y) * typical.norm / v.where(reached, sizes.cost, sizes.least_cost)
+        distance = v.where(reached, abs(residual) / scale(target), jnp.inf)
+        slackness = v.where(ranged, v.minimum(distance, price), 0)
+        residual = v.where(ranged & ~(distance <= slackness), value, residual)
+    excused = v.where(abs(target) <= typical.negligible, abs(target), 0)
+    priced = y * (residual - v.clip(residual, -excused, excused))
+    return (value - nearest) / scale(nearest), slackness, priced
 
 
 def signed(std: Standard, y: Rows) -> Rows:
@@ -256,23 +272,4 @@ def signed(std: Standard, y: Rows) -> Rows:
             return y
         return jnp.where(jnp.isinf(jnp.where(y > 0, *with_infinities(box.bounds()))), 0, y)
 
-    link, *blocks = each_rows(clipped, y, std.ranges())
-    return Rows(link, tuple(blocks))
-
-
-def slack_values(std: Standard, typical: Magnitudes, point: Point) -> Vectors:
-    """The slacks that the test credits the point with: on their bound where a row binds."""
-    if not std.slacks:
-        return ()
-    sizes = sizes_at(std, typical, point.x)
-    rows = std.apply(point.x), _activities(typical, point.x)
-
-    def values(slack: Part) -> Array:
-        value, activity, y, norm = (
-            std.slack_rows(slack, r) for r in (*rows, point.y, typical.rows)
-        )
-        assert slack.domain is not None
-        target, distance, price = _slackness(sizes, value, activity, slack.domain, y, norm)
-        return jnp.where(distance < price, target, slack.nearest(value))
-
-    return tuple(map(values, std.slacks))
+    return map_rows(clipped, y, std.ranges())

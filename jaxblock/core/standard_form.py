@@ -7,12 +7,12 @@ further *part* of its group. Vectors are columns, one per block. Nothing is resc
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxblock._checks import Shape
-from jaxblock._tree import columns, pytree, replace, static
+from jaxblock._tree import cast, columns, pytree, replace, static
 from jaxblock.linalg.lowering import operator
 from jaxblock.linalg.operators import Operator, Scale
 from jaxblock.problem import Blocks, Problem
@@ -91,6 +91,15 @@ class Part:
         limits = [(None, None) if t is None else t.bounds() for t in (self.domain, self.theta)]
         return intersect(*limits)
 
+    def limits(self) -> Bounds:
+        """The same, with those of a `split` theta."""
+        return intersect(self.bounds(), (None, None) if self.split is None else self.split.bounds())
+
+    @property
+    def pools(self) -> bool:
+        """Whether some entries share a cone or a norm."""
+        return not all(term is None or term.separable for term in (self.domain, self.function))
+
     def pool(self, values: Array) -> Array:
         """Average over the entries that share a cone or a norm, and so must share a penalty."""
         for term in (self.domain, self.function):
@@ -132,12 +141,15 @@ class Part:
 class Standard:
     """`parts` starts with the caller's groups, in order, and ends with the slacks.
 
-    The slack of the linking rows belongs to an extra group with no rows.
+    The slack of the linking rows belongs to an extra group with no rows. `given` is the caller's
+    type, and `flat` is that of a `Space`.
     """
 
     parts: tuple[Part, ...]
     b: Rows
     shapes: tuple[Shape, ...] = static()
+    given: np.dtype = static()
+    flat: bool = static()
 
     @property
     def dtype(self) -> Any:
@@ -212,14 +224,16 @@ def difference(a: Rows, b: Rows) -> Rows:
 
 
 def standardize(
-    problem: Problem, shapes: tuple[Shape, ...], links: int, dtype: Any, smoothing: Any = None
+    problem: Problem,
+    shapes: tuple[Shape, ...],
+    links: int,
+    given: np.dtype,
+    dtype: np.dtype,
+    flat: bool,
+    smoothing: Array | None,
 ) -> Standard:
-    """The standard form of a problem whose matrices are laid out."""
-
-    def cast(a: Any) -> Any:
-        return jnp.asarray(a, dtype) if jnp.issubdtype(jnp.result_type(a), jnp.floating) else a
-
-    problem = jax.tree.map(cast, problem)
+    """The standard form of a problem whose matrices are laid out, in the type `dtype`."""
+    problem, smoothing = cast(cast((problem, smoothing), given), dtype)
     minus = Scale(jnp.full((1, 1), -1, dtype))
     parts, slacks, sides = [], [], []
 
@@ -235,7 +249,8 @@ def standardize(
             slacks.append(Part(index, shape.rows, shape.count, D=minus, domain=box))
     if isinstance(problem.b0, Box) and links:
         slacks.append(Part(len(shapes), links, 1, A=minus, domain=problem.b0.in_columns()))
-    return Standard((*parts, *slacks), Rows(right_side(problem.b0, links), tuple(sides)), shapes)
+    b = Rows(right_side(problem.b0, links), tuple(sides))
+    return Standard((*parts, *slacks), b, shapes, given, flat)
 
 
 def _part(group: Blocks, index: int, shape: Shape, links: int, smoothing: Any) -> Part:

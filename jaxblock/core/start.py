@@ -1,17 +1,17 @@
 """The point that a solve starts from: a warm start, unless zero is nearer to the solution."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxblock._tree import select
-from jaxblock.core.standard_form import Point, difference, each_rows
-from jaxblock.core.sweep import initial_steps
+from jaxblock.core.standard_form import Point, Rows, Standard, difference, each_rows
+from jaxblock.core.sweep import fitting_steps, initial_steps
 from jaxblock.core.workspace import Work
 from jaxblock.linalg.reductions import fold, total
-from jaxblock.solution import StepSizes
+from jaxblock.solution import Solution, Start, Status, StepSizes
 
 # A warm start is dropped if its `_error` is this many times zero's. Its step sizes are kept only if
 # it is this many times smaller.
@@ -24,6 +24,44 @@ class Warm(NamedTuple):
     point: Point
     steps: StepSizes | None
     trusted: Array | bool
+
+
+def as_point(std: Standard, given: object, label: str) -> Point:
+    """The `x`, `y`, `y0`, `z`, `s` and `Qw` of `given`. Absent `x` and `y` are zeros."""
+
+    def array(value: Any, shape: tuple[int, ...], name: str) -> Array:
+        value = jnp.asarray(0 if value is None else value, std.dtype)
+        if value.shape not in ((), shape, shape[1:]):
+            raise ValueError(f"{label}: {name} has shape {value.shape}, but must have {shape}")
+        return jnp.broadcast_to(value, shape).T
+
+    def per_group(name: str, size: str, fill: bool) -> tuple[Any, ...]:
+        values = getattr(given, name, None)
+        values = (None,) * len(std.shapes) if values is None else values
+        if not isinstance(values, tuple | list) or len(values) != len(std.shapes):
+            raise ValueError(f"{label}: {name} must be a tuple with one array for each group")
+        return tuple(
+            array(value, (shape.count, getattr(shape, size)), f"{name}[{k}]")
+            if fill or value is not None
+            else None
+            for k, (value, shape) in enumerate(zip(values, std.shapes, strict=True))
+        )
+
+    y0 = array(getattr(given, "y0", None), (1, len(std.b.link)), "y0")
+    y = tuple(rows if len(rows) else None for rows in per_group("y", "rows", True))
+    z, s, Qw = (per_group(name, "size", False) for name in ("z", "s", "Qw"))
+    Qw = tuple(part.Q and value for part, value in zip(std.own, Qw, strict=True))
+    return Point(per_group("x", "size", True), Rows(y0, y), z, s, Qw)
+
+
+def has_point(status: Array) -> Array:
+    """Whether a solve that ended so was on its way to a solution."""
+    return (status <= Status.ITERATION_LIMIT.value) | (status >= Status.STALLED.value)
+
+
+def as_warm(std: Standard, given: Solution | Start) -> Warm:
+    trusted = has_point(given.status) if isinstance(given, Solution) else True
+    return Warm(as_point(std, given, "warm_start"), getattr(given, "_steps", None), trusted)
 
 
 def cold(work: Work) -> Point:
@@ -47,9 +85,8 @@ def warm(work: Work, given: Warm) -> tuple[Point, StepSizes | None]:
     point = Point(x, y, z, s, Qw)
     error, plain = jax.vmap(lambda p: _error(work, p))(jax.tree.map(_pair, point, zero))
     point = select(trusted & (error <= _MARGIN * plain), point, zero)
-    if steps is None or jax.tree.map(jnp.shape, steps[:2]) != jax.tree.map(jnp.shape, default[:2]):
+    if (steps := fitting_steps(work, steps)) is None:
         return point, None
-    steps = jax.tree.map(lambda a: jnp.asarray(a, work.std.dtype), StepSizes(*steps[:2]))
     return point, select(trusted & (_MARGIN * error < plain), steps, default)
 
 
@@ -62,7 +99,7 @@ def _error(work: Work, point: Point) -> Array:
 
     `g` is `c + Qx - B'y`. The gap tells a point far out on a ray, whose residuals may be small.
     """
-    std, sigma = work.std, work.typical.sigma
+    std, sigma = work.std, work.sigma
     x, squares, gaps = std.with_slacks(point.x), [], []
     s = point.s + (None,) * len(std.slacks)
     for part, at, own, weights in zip(std.parts, x, s, work.scaling.weights, strict=True):
@@ -74,7 +111,7 @@ def _error(work: Work, point: Point) -> Array:
     r = difference(std.b, std.apply(x))
     # Multipliers so large that they round the costs away cannot be corrected.
     blur = 1e4 * jnp.finfo(std.dtype).eps * sigma
-    rows = r, point.y, work.typical.rows
+    rows = r, point.y, work.scaling.rows
     squares += each_rows(lambda r, y, n: jnp.square(r / n) + jnp.square(blur * y * n), *rows)
     priced = each_rows(lambda r, y: sigma * r * y, r, point.y)
     square, dual_gap, primal_gap = fold(std.dtype, total(squares), total(gaps), total(priced))

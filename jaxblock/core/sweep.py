@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxblock._tree import pytree
-from jaxblock.core.standard_form import Optionals, Part, Rows, Vectors
+from jaxblock._tree import cast, pytree
+from jaxblock.core.plan import Plan
+from jaxblock.core.standard_form import Optionals, Part, Rows, Standard, Vectors
 from jaxblock.core.workspace import Work, link_factor
 from jaxblock.linalg.coupling import Composed, Formed
 from jaxblock.linalg.ell import Gathered
@@ -22,16 +23,28 @@ from jaxblock.linalg.operators import unfused
 from jaxblock.solution import StepSizes
 
 
-def initial_steps(work: Work) -> StepSizes:
-    """sigma from the ratio of a typical variable to a typical cost."""
-    std = work.std
+def relative_shapes(plan: Plan, std: Standard) -> list[tuple[int, int]]:
+    """The shape of each group's `t`: one for each block, or each entry if nothing ties them."""
 
-    def relative(part: Part) -> Array:
+    def shape(part: Part) -> tuple[int, int]:
         alone = part.separable and all(term is None for term in (part.D, part.Q, part.split))
-        return jnp.ones((part.size if alone else 1, part.count), std.dtype)
+        return part.size if alone else 1, part.count
 
     leaders = [*std.own, *(slack for slack in std.slacks if slack.D is None)]
-    return StepSizes(work.typical.sigma, tuple(map(relative, leaders)) * work.plan.link.closed_form)
+    return list(map(shape, leaders)) if plan.link.closed_form else []
+
+
+def initial_steps(work: Work) -> StepSizes:
+    """sigma from the ratio of a typical variable to a typical cost."""
+    shapes = relative_shapes(work.plan, work.std)
+    return StepSizes(work.sigma, tuple(jnp.ones(shape, work.std.dtype) for shape in shapes))
+
+
+def fitting_steps(work: Work, steps: StepSizes | None) -> StepSizes | None:
+    """The step sizes of an earlier solve, if they have this problem's shapes."""
+    if steps is None or [a.shape for a in steps.relative] != relative_shapes(work.plan, work.std):
+        return None
+    return cast(StepSizes(*steps[:2]), work.std.dtype)
 
 
 @pytree

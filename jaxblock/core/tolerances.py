@@ -1,139 +1,183 @@
 """Typical magnitudes: what counts as small in a row or a column, whatever the units of the data."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import DTypeLike
 
-from jaxblock._tree import pytree
+from jaxblock._tree import anew, packed, pytree, static
+from jaxblock.core.flat import Flat, absolute
+from jaxblock.core.precision import rounding
 from jaxblock.core.scaling import Scaling
-from jaxblock.core.standard_form import Part, Rows, Standard, Vectors, each_rows
+from jaxblock.core.standard_form import Part, Standard
+from jaxblock.linalg import vectors as v
 from jaxblock.linalg.reductions import fold, largest, total
-from jaxblock.prox.base import clip, intersect
+from jaxblock.linalg.vectors import Vector
+from jaxblock.prox.base import clip
 
 # No error is measured against more than this multiple of its own right side or cost.
 OWN = 100
 # A right side or cost below this share of the typical one is float64's rounding of a zero.
 NOISE = 1e-15
+# A bound may be a stand-in for infinity. So it vouches for a size of at most 1 in the caller's own
+# units; or of this much, against a right side that the bounds of its row rule out.
+_VOUCHED = 1e3
 
 
-class Doubt(NamedTuple):
-    """In a row's scale, `|B| |x|` counts as at most `max(terms, factor * the least scale)`."""
+class Sizes(NamedTuple):
+    """A typical variable and a typical cost, in natural units, and their extremes."""
 
-    terms: Rows
-    factor: Array
+    size: Array
+    cost: Array
+    least_size: Array  # at most `OWN` times the smallest right side or bound that is not negligible
+    least_cost: Array
+    largest_size: Array  # of a right side, a bound, or a cost's minimum
+    largest_cost: Array
+    largest_curvature: Array
+    error_size: Array  # the size of which the largest negligible right side would be the error
 
 
 @pytree
 class Magnitudes:
-    """The sizes of the data, with variable j measured in `units[j]`. `rows` holds the row norms.
+    """Variable j is measured in `unit[j]`, in which row i has the `norm[i]` and the `sides`.
 
-    `size` and `cost` are a typical variable and a typical cost. `least_size` and `least_cost` are
-    the same, but at most `OWN` times the smallest right side or bound, and the smallest cost.
-    `largest_size` is that of a right side, a bound, or a cost's minimum. `absolute` is
-    the problem with `|B|` for `B`. With `doubt`, the test is stricter.
+    A right side up to `negligible[i]` may be the error of a zero, as when a closed loop feeds back
+    a solution that rests on a bound. It sets no scale, and its row passes at either value.
     """
 
-    units: Vectors
-    rows: Rows
-    size: Array
-    cost: Array
-    least_size: Array
-    least_cost: Array
-    largest_size: Array
-    largest_cost: Array
-    largest_curvature: Array
-    absolute: Standard
-    doubt: Doubt | None = None
+    unit: Vector
+    norm: Vector
+    sides: tuple[Vector, Vector]
+    negligible: Vector
+    scalars: Array
+    row_share: float = static()  # see `Rounding`
 
     @property
-    def sigma(self) -> Array:
-        """The penalty at which a typical cost moves a variable by a typical size."""
-        return self.size / self.cost
+    def sizes(self) -> Sizes:
+        return Sizes(*self.scalars)
 
 
-def magnitudes(std: Standard, scaling: Scaling) -> Magnitudes:
+def magnitudes(std: Standard, scaling: Scaling, row_share: float) -> Magnitudes:
     """Medians of the data, so that a few huge entries change nothing."""
-    units = tuple(jnp.sqrt(w) for w in scaling.weights[: len(std.own)])
-    parts = list(zip(std.own, units, strict=True))
-    sides = [side for side in each_rows(jnp.divide, std.b, scaling.rows) if side is not None]
-    limits = [b / unit for p, unit in parts for b in p.bounds() if isinstance(b, Array)]
-    for slack in std.slacks:
-        (lower, upper), norm = slack.bounds(), std.slack_rows(slack, scaling.rows)
-        limits += [bound / norm for bound in (lower, upper) if bound is not None]
-        if lower is not None and upper is not None:
-            sides.append(jnp.where(lower == upper, lower / norm, 0))
-    curved = [(p, unit) for p, unit in parts if p.q is not None or p.Q is not None]
-    minima = [p.c / p.curvature() / unit for p, unit in curved if p.c is not None]
-    size = _median([choice for choice in (sides, limits, minima) if choice], std.dtype)
+    flat, share = Flat(std), rounding(std.given).negligible
+    unit = flat.variables.join(map(jnp.sqrt, scaling.weights[: len(std.own)]))
+    norm, (low, high), (lower, upper) = flat.of_rows(scaling.rows), flat.sides, flat.bounds
+    equal, minimum = v.equal(low, high), v.finite(abs(flat.c / flat.curvature))
+    (side, least_side), (bound, least_bound) = _extremes(low, high), _extremes(lower, upper)
+    rows = side / norm
+    kinds = [v.where(equal, rows, 0)], [bound / unit, v.where(equal, 0, rows)], [minimum / unit]
+    (of_sides, of_limits, of_minima), tops = _medians(kinds, std.dtype)
+    stated = jnp.maximum(of_limits, of_minima)
+    negligible = share * _vouched(flat, unit, norm, bound, minimum, stated, of_sides)
 
-    slopes = [_slope(p, size * unit) * unit for p, unit in parts]
-    bends = [p.curvature() * unit**2 for p, unit in parts]
-    cost = _median([[a + size * b for a, b in zip(slopes, bends, strict=True)]], std.dtype)
+    def counted(least: Vector, most: Vector, level: Vector) -> Vector:
+        return v.where(least > level, least, v.where(most > level, most, 0))
 
+    witness = v.minimum(jnp.maximum(stated, of_sides) * unit, 1)
+    limits = [(counted(least_bound, bound, share * witness), unit)]
+    limits.append((counted(least_side, side, negligible), norm))
     # A set that excludes 0, such as the simplex, gives x a size as a right side does.
-    limits += [p.nearest(p.full(0 * unit)) / unit for p, unit in parts if not p.separable]
-    costs = [p.c * unit for p, unit in parts if p.c is not None]
-    below = [
-        [jnp.where(jnp.abs(a) > NOISE * typical, typical / a, 0) for a in values]
-        for values, typical in ((sides + limits, size), (costs, cost))
-    ]
-    sizes = [size, *(jnp.where(jnp.isfinite(a), a, 0) for a in (*sides, *limits, *minima))]
-    *ratios, most, steepest, stiffest = fold(
-        std.dtype, *map(largest, (*below, sizes, slopes, bends))
+    if not all(part.separable for part in std.own):
+        zero = jnp.zeros((), std.dtype)
+        nearest = flat.of_parts(lambda p: None if p.separable else p.nearest(p.full(zero)))
+        limits.append((abs(nearest), unit))
+    smallest, forgiven = fold(
+        std.dtype,
+        largest([_inverse(v.where(equal & (side > negligible), side, 0), norm, of_sides)]),
+        largest([v.where(least_side > negligible, 0, least_side) / norm]),
     )
-    low, cheap = (a / jnp.maximum(r / OWN, 1) for a, r in zip((size, cost), ratios, strict=True))
-    absolute = std.map(lambda M: M.magnitude())
-    return Magnitudes(
-        units, scaling.rows, size, cost, low, cheap, most, steepest, stiffest, absolute
+    size = jnp.where(of_limits > 0, of_limits, jnp.where(of_minima > 0, of_minima, 1))
+    size = jnp.where(smallest > 0, jnp.maximum(of_sides, 1 / smallest), size)
+
+    slopes = flat.changed(abs(flat.c), lambda p: p.function, _slope, size * unit) * unit
+    bends = flat.curvature * unit * unit
+    (cost,), _ = _medians([[slopes + size * bends]], std.dtype)
+    cost = jnp.where(cost > 0, cost, 1)
+    small, cheap, steepest, stiffest = fold(
+        std.dtype,
+        largest(_inverse(*own, size) for own in limits),
+        largest([_inverse(abs(flat.c) * unit, 1, cost)]),
+        largest([slopes]),
+        largest([bends]),
     )
+    sizes = Sizes(
+        size=size,
+        cost=cost,
+        least_size=jnp.minimum(size, OWN / small),
+        least_cost=jnp.minimum(cost, OWN / cheap),
+        largest_size=jnp.maximum(jnp.maximum(size, tops[0]), jnp.maximum(tops[1], tops[2])),
+        largest_cost=steepest,
+        largest_curvature=stiffest,
+        error_size=forgiven * (1 / share),
+    )
+    return Magnitudes(unit, norm, (low, high), negligible, packed(sizes, std.dtype), row_share)
+
+
+def _extremes(first: Vector, second: Vector) -> tuple[Vector, Vector]:
+    """The larger of two finite sizes, and the smaller unless that is 0."""
+    first, second = v.finite(abs(first)), v.finite(abs(second))
+    most, least = v.maximum(first, second), v.minimum(first, second)
+    return most, v.where(least > 0, least, most)
+
+
+def _inverse(sizes: Vector, unit: Vector | float, typical: Array) -> Vector:
+    return v.where(sizes > NOISE * typical * unit, unit / sizes, 0)
+
+
+def _vouched(
+    flat: Flat,
+    unit: Vector,
+    norm: Vector,
+    bound: Vector,
+    minimum: Vector,
+    stated: Array,
+    of_sides: Array,
+) -> Vector:
+    """The size that each row has by other evidence than its own right side.
+
+    That is its variables' bounds. A row that fixes one variable also has the size `stated` by all
+    bounds and costs. One whose side the signs of its variables rule out has any typical size. Other
+    small rows are left alone, so that a contradiction among them is found.
+    """
+    (lower, upper), (low, high) = flat.bounds, flat.sides
+    own = v.minimum(bound, v.maximum(minimum, 1))
+    signs = v.where(lower >= 0, unit, v.where(upper <= 0, -unit, 0))
+    length, signed = flat.apply(unit, absolute), flat.apply(signs)
+    ruled_out = (abs(signed) > 0.999999 * length) & v.where(signed > 0, high < 0, low > 0)
+    alone = v.where(length <= 1.000001 * norm, v.minimum(stated * norm, 1), 0)
+    typical = v.minimum(jnp.maximum(stated, of_sides) * norm, _VOUCHED)
+    return v.maximum(flat.apply(own, absolute), v.where(ruled_out, typical, alone))
 
 
 def _slope(part: Part, x: Array) -> Array:
     """The size of `c` and of theta's gradient, at a point of about the size of `x`."""
-    slope = jnp.abs(part.cost)
-    if (theta := part.function) is None:
-        return slope
-    lower, upper = intersect(part.bounds(), theta.bounds())
+    theta, (lower, upper) = part.function, part.limits()
+    assert theta is not None
     if upper is not None:
         upper = upper - (x if lower is None else jnp.minimum(x, (upper - lower) / 2))
     gradient = jax.grad(lambda x: theta.value(x).sum())(part.full(clip(x, (lower, upper))))
-    return slope + jnp.where(jnp.isfinite(gradient), jnp.abs(gradient), 0)
+    return jnp.abs(part.cost) + jnp.where(jnp.isfinite(gradient), jnp.abs(gradient), 0)
 
 
-def _median(choices: Sequence[Sequence[Array]], dtype: DTypeLike) -> Array:
-    """The lower median, to 9%, of the finite nonzero sizes in the first list that has any; or 1.
+def _medians(kinds: Sequence[Sequence[Vector]], dtype: Any) -> tuple[Array, Array]:
+    """For each kind of sizes, the lower median, to 9%, of the nonzero ones; and the largest.
 
     Bisection on the exponent needs no sort, and nothing from other devices but counts.
     """
-    if not choices:
-        return jnp.ones((), dtype)
-    sizes = [[jnp.where(jnp.isfinite(a), jnp.abs(a), 0) for a in choice] for choice in choices]
-    found = fold(dtype, *map(largest, sizes), *(total(a > 0 for a in choice) for choice in sizes))
-    tops, counts = found[: len(sizes)], found[len(sizes) :]
+    tops = packed(fold(dtype, *map(largest, kinds)), dtype)
 
-    def first(values: Sequence[Array], otherwise: float) -> Array:
-        chosen = jnp.asarray(otherwise, dtype)
-        for count, value in zip(counts[::-1], values[::-1], strict=True):
-            chosen = jnp.where(count > 0, value, chosen)
-        return chosen
+    def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        top, factor = carry
 
-    def halve(top: Array, factor: Array) -> tuple[Array, None]:
-        above = fold(dtype, *(total(a > top * factor for a in choice) for choice in sizes))
-        excess = first([2 * a - count for a, count in zip(above, counts, strict=True)], 1)
-        return jnp.where(excess > 0, top, top * factor), None
+        def votes(sizes: Vector, level: Array) -> Vector:
+            return v.where(sizes > level, 1.0, v.where(sizes > 0, -1.0, 0.0))
 
-    factors = jnp.array([1e-20 ** (0.5**k) for k in range(1, 10)], dtype)
-    return jax.lax.scan(halve, first(tops, 1), factors)[0]
+        sums = (
+            total(votes(a, top[k] * factor) for a in own) for k, own in enumerate(anew(kinds, top))
+        )
+        return jnp.where(packed(fold(dtype, *sums), dtype) > 0, top, top * factor), jnp.sqrt(factor)
 
-
-def default_tol(dtype: DTypeLike) -> float:
-    return 1e-5 if dtype == jnp.float64 else 1e-4
-
-
-def rounding_share(dtype: DTypeLike) -> float:
-    """A sum is never measured against less than this share of its terms, which rounding blurs."""
-    return 1e-6 if jnp.finfo(dtype).bits == 64 else 1e-1
+    start = tops, jnp.asarray(1e-10, dtype)
+    return jax.lax.while_loop(lambda carry: carry[1] < 0.93, halve, start)[0], tops

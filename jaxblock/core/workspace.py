@@ -1,17 +1,18 @@
 """What comes before the steps: scaling, magnitudes, a check of the data, and factors."""
 
+import functools
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxblock._stages import stage
-from jaxblock._tree import pytree, replace, static
+from jaxblock._tree import cast, pytree, replace, static
 from jaxblock.core.plan import Plan
+from jaxblock.core.precision import rounding
 from jaxblock.core.scaling import Scaling, equilibrate
 from jaxblock.core.standard_form import Standard
-from jaxblock.core.tolerances import Magnitudes, magnitudes
+from jaxblock.core.tolerances import Magnitudes, Sizes, magnitudes
 from jaxblock.linalg import convexity
 from jaxblock.linalg.coupling import Composed, Formed, shortcut
 from jaxblock.linalg.factor.choose import GramPlan, gram_factor
@@ -49,13 +50,30 @@ class Work:
     typical: Magnitudes
     factors: Factors
 
+    @property
+    def wide(self) -> Standard:
+        """The problem in the type of `typical`, for the test and the Newton work."""
+        return cast(self.std, self.plan.wide)
 
-@stage(once=True)
-def prepare(plan: Plan, smoothing: Array | None) -> tuple[Work, Array]:
+    @property
+    def sizes(self) -> Sizes:
+        """The typical sizes, in the type of the steps."""
+        return Sizes(*self.typical.scalars.astype(self.std.dtype))
+
+    @property
+    def sigma(self) -> Array:
+        """The penalty at which a typical cost moves a variable by a typical size."""
+        return self.sizes.size / self.sizes.cost
+
+
+def prepare(plan: Plan, smoothing: Array | None, wide: bool = False) -> tuple[Work, Array]:
     """The work without its factors; and `RUNNING`, or the status of data that cannot be solved."""
-    std = plan.standard(smoothing)
+    std = plan.standard(smoothing, wide)
     scaling = equilibrate(std)
-    work = Work(std, replace(plan, problem=None), scaling, magnitudes(std, scaling), None)  # type: ignore[arg-type]
+    levels, widened = rounding(plan.dtype), plan.small and plan.wide != plan.dtype
+    share = levels.share_if_widened if widened else levels.share
+    typical = magnitudes(*cast((std, scaling), plan.wide), share)
+    work = Work(std, replace(plan, problem=None), scaling, typical, None)  # type: ignore[arg-type]
     return work, _data_status(std, plan.spectral)
 
 
@@ -72,9 +90,19 @@ def _data_status(std: Standard, spectral: Sequence[bool]) -> Array:
         broken.append(None if lower is None or upper is None else lower > upper)
         broken.append(None if part.q is None else part.q < 0)
         broken.append(None if part.Q is None else convexity.violations(part.Q, part.size, dense))
+    if std.flat:
+        lost, broken = ([_joined(flags)] for flags in (lost, broken))
     any_lost, any_broken = fold(std.dtype, total(lost), total(broken))
     status = jnp.where(any_broken > 0, Status.INVALID_DATA, RUNNING)
     return jnp.where(any_lost > 0, Status.NUMERICAL_ERROR, status).astype(jnp.int32)
+
+
+def _joined(flags: Sequence[Array | None]) -> Array:
+    """One array, and so one kernel, that is true somewhere if any of them is."""
+    flat = [jnp.ravel(a) for a in flags if a is not None]
+    size = max(map(len, flat), default=1)
+    padded = (jnp.pad(a, (0, size - len(a))) for a in flat)
+    return functools.reduce(jnp.logical_or, padded, jnp.zeros(size, bool))
 
 
 def link_factor(layout: GramPlan, std: Standard, weights: Sequence[Array]) -> Factor | None:
@@ -83,7 +111,6 @@ def link_factor(layout: GramPlan, std: Standard, weights: Sequence[Array]) -> Fa
     return gram_factor(layout, *zip(*linked, strict=True)) if linked else None
 
 
-@stage(once=True)
 def factorise(plan: Plan, std: Standard, scaling: Scaling) -> Factors:
     """The factors of `A W A'`, of each `D W D'` and of each `Q`, for the weights `W`."""
     parts = list(zip(std.parts, scaling.weights, strict=True))

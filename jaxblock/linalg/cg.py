@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxblock._tree import any_lane
 
-_MAX_CG_STEPS = 1000
+# In exact arithmetic a system needs at most a step for each row. It gets twice that, and these.
+_SPARE_STEPS = 1000
 
 
 def conjugate_gradients(
@@ -31,9 +32,9 @@ def conjugate_gradients(
         return k + 1, x + length * p, r, z + jnp.where(active, new / rz, 0) * p, new
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
-        return any_lane((carry[-1] > target).any()) & (carry[0] < _MAX_CG_STEPS)
+        return any_lane((carry[-1] > target).any()) & (carry[0] < most)
 
-    z = rhs / diagonal
+    z, most = rhs / diagonal, 2 * len(rhs) + _SPARE_STEPS
     rz = inner(rhs, z)
     target = jnp.maximum(accuracy, 10 * jnp.finfo(rhs.dtype).eps) ** 2 * rz
     return jax.lax.while_loop(unfinished, body, (jnp.int32(0), jnp.zeros_like(z), rhs, z, rz))[1]

@@ -28,6 +28,11 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def has_float64() -> bool:
+    """TPUs only emulate it, and Metal has none."""
+    return jax.default_backend() in ("cpu", "gpu", "cuda", "rocm")
+
+
 def traits() -> Traits:
     return _CPU if on_cpu() else _ACCELERATOR
 

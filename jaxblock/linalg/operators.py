@@ -14,10 +14,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxblock._tree import pytree, replace, static
+from jaxblock._tree import is_batched, pytree, replace, static
 from jaxblock.linalg import device
+from jaxblock.linalg.reductions import reduce
 
 Elementwise = Callable[[Array], Array]
+# Up to this many entries, a kernel saved is worth more than a library's product.
+_SMALL = 2**12
+# XLA splits a longer sum into several kernels.
+_TREE = 32
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -42,10 +47,25 @@ def unfused(x: Array) -> Array:
     return x.at[np.array([0, len(x) - 1], np.int32)].add(0, wrap_negative_indices=False)
 
 
+def summed(x: Array, axis: int) -> Array:
+    """The sum along an axis. XLA fuses it with its neighbours, which it cannot do for a product."""
+    # Cutting the axis in pieces would move sharded blocks.
+    if x.shape[axis] <= _TREE or jax.device_count() > 1:
+        return x.sum(axis)
+    if x.shape[axis] > 2 * _TREE:
+        return reduce([jax.lax.add], [x], (axis,))[0]
+    count = -(-x.shape[axis] // _TREE)
+    x = jnp.pad(x, [(0, -x.shape[axis] % count * (k == axis)) for k in range(x.ndim)])
+    first, *others = jnp.split(x, count, axis)
+    return sum(others, first).sum(axis)
+
+
 def sum_blocks(x: Array, weights: Array | None = None) -> Array:
     """The sum over blocks, `(n, N)` to `(n, 1)`. The only vector that crosses devices."""
     if x.shape[1] == 1:
         return x if weights is None else weights * x
+    if x.size <= _SMALL and not is_batched():
+        return summed(x if weights is None else weights * x, 1)[:, None]
     weights = jnp.ones((1, 1), x.dtype) if weights is None else weights
     return matmul(x, jnp.broadcast_to(weights[0], x.shape[1]))[:, None]
 
@@ -127,6 +147,11 @@ class Dense(Operator):
     def shared(self) -> bool:
         return len(self.values) == 1
 
+    def _fuses(self, x: Array) -> bool:
+        """Whether the product is so small, or so thin, that a sum of products is as quick."""
+        count, rows, size = self.values.shape
+        return not is_batched() and (rows == 1 or max(count, x.shape[1]) * rows * size <= _SMALL)
+
     def _product(self, one: Callable[[Array, Array], Array], x: Array) -> Array:
         own = x.astype(self.values.dtype)
         if self.shared:
@@ -134,9 +159,13 @@ class Dense(Operator):
         return per_block(one, self.values, len(self.values), own).astype(x.dtype)
 
     def mv(self, x: Array) -> Array:
+        if self._fuses(x):
+            return summed(self.values.T * x[:, None], 0)
         return self._product(matmul, x)
 
     def rmv(self, y: Array) -> Array:
+        if self._fuses(y) or self.values.shape[1] == 1:
+            return summed(jnp.moveaxis(self.values, 0, -1) * y[:, None], 0)
         return self._product(lambda matrix, y: matmul(y.T, matrix).T, y)
 
     def map(self, f: Elementwise) -> Self:
@@ -229,3 +258,39 @@ class Flattened(Operator):
 
     def diagonal(self) -> Array:
         return self.whole.diagonal().reshape(-1, self.count)
+
+
+@pytree
+class Stacked(Operator):
+    """Operators one above the other, with `heights` rows each. None is a block of zeros."""
+
+    members: tuple[Operator | None, ...]
+    heights: tuple[int, ...] = static()
+
+    @property
+    def shared(self) -> bool:
+        return all(M.shared for _, M in self.placed())
+
+    def placed(self) -> list[tuple[slice, Operator]]:
+        """Each member that is present, with its rows."""
+        ends = np.cumsum(self.heights).tolist()
+        spans = (slice(end - height, end) for end, height in zip(ends, self.heights, strict=True))
+        return [(rows, M) for rows, M in zip(spans, self.members, strict=True) if M is not None]
+
+    def joined(self, pieces: list[Array], axis: int) -> Array:
+        """An array for each member that is present, along the axis of the rows."""
+        first, *others = (
+            jnp.pad(a, [(0, 0)] * axis + [(rows.start, sum(self.heights) - rows.stop), (0, 0)])
+            for a, (rows, _) in zip(pieces, self.placed(), strict=True)
+        )
+        return sum(others, first)
+
+    def mv(self, x: Array) -> Array:
+        return self.joined([M.mv(x) for _, M in self.placed()], 0)
+
+    def rmv(self, y: Array) -> Array:
+        first, *others = (M.rmv(y[rows]) for rows, M in self.placed())
+        return sum(others, first)
+
+    def map(self, f: Elementwise) -> Self:
+        return replace(self, members=tuple(M and M.map(f) for M in self.members))

@@ -5,7 +5,8 @@ fuses with whatever produces its operands.
 """
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,12 +14,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock.linalg import device
+from jaxblock.linalg.vectors import Vector
 
 _ROWS_AT_ONCE = 8
 # From this many entries, in rows of at least this length, `_halved` pays for its kernel.
 _LARGE, _ROW = 2**14, 8
-# Arrays that fit this many entries are padded to one shape, and then cost one kernel in all.
-_SMALL, _FEW_BLOCKS = 4096, 256
+# Up to this many entries are reduced in one go.
+_SMALL = 4096
 
 
 class Reduction(NamedTuple):
@@ -26,39 +28,41 @@ class Reduction(NamedTuple):
     arrays: list[Any]
 
 
-def _present(arrays: Iterable[Any]) -> list[Any]:
-    return [a for a in arrays if a is not None and jnp.size(a)]
+def _arrays(values: Iterable[Any], summed: bool) -> Iterator[Any]:
+    """The arrays in them. In a sum, an entry that a vector's blocks share counts for each."""
+    for value in values:
+        if isinstance(value, Vector):
+            for array, shape in zip(value.arrays, value.space.layout, strict=True):
+                if array.size and math.prod(shape):
+                    copies = math.prod(shape) // math.prod(array.shape[-len(shape) :])
+                    yield array * copies if summed and copies > 1 else array
+        elif value is not None and jnp.size(value):
+            yield value
 
 
-def largest(arrays: Iterable[Any]) -> Reduction:
-    """The largest absolute entry of the arrays that are not None, or 0. For `fold`."""
-    return Reduction(jax.lax.max, [abs(a) for a in _present(arrays)])
+def largest(values: Iterable[Any]) -> Reduction:
+    """The largest absolute entry of the arrays and vectors that are not None, or 0. For `fold`."""
+    return Reduction(jax.lax.max, [abs(a) for a in _arrays(values, False)])
 
 
-def total(arrays: Iterable[Any]) -> Reduction:
-    """The sum of all entries of the arrays that are not None. For `fold`."""
-    return Reduction(jax.lax.add, _present(arrays))
+def total(values: Iterable[Any]) -> Reduction:
+    """The sum of all entries of the arrays and vectors that are not None. For `fold`."""
+    return Reduction(jax.lax.add, list(_arrays(values, True)))
 
 
-def fold(dtype: Any, *reductions: Reduction, hot: bool = False) -> list[Array]:
-    """The scalar result of each reduction. A `hot` one runs often, so it is never padded."""
+def fold(dtype: Any, *reductions: Reduction) -> list[Array]:
+    """The scalar result of each reduction."""
     by_shape: dict[tuple[int, ...], dict[int, Array]] = {}
-    common = None if hot else _common_shape([a for r in reductions for a in r.arrays])
     for k, (combine, arrays) in enumerate(reductions):
         for array in arrays:
             array = jnp.asarray(array).astype(dtype)
-            if common and array.ndim <= 2:
-                array = jnp.atleast_2d(array)
-                array = jnp.pad(
-                    array, [(0, a - b) for a, b in zip(common, array.shape, strict=True)]
-                )
             merged = by_shape.setdefault(array.shape, {})
             merged[k] = combine(merged[k], array) if k in merged else array
     results: list[list[Array]] = [[] for _ in reductions]
     for shape, merged in by_shape.items():
         combines, values = [reductions[k].combine for k in merged], list(merged.values())
         # Going axis by axis bounds the rounding error of a sum, and lets threads share the work.
-        if len(shape) == 2 and min(shape) > 1 and not _small(shape):
+        if len(shape) == 2 and min(shape) > 2 and math.prod(shape) > _SMALL:
             values = reduce(combines, _halved(combines, values), (1,))
         for k, value in zip(merged, reduce(combines, values, range(values[0].ndim)), strict=True):
             results[k].append(value)
@@ -66,17 +70,6 @@ def fold(dtype: Any, *reductions: Reduction, hot: bool = False) -> list[Array]:
         functools.reduce(reduction.combine, values) if values else jnp.zeros((), dtype)
         for reduction, values in zip(reductions, results, strict=True)
     ]
-
-
-def _common_shape(arrays: Sequence[Any]) -> tuple[int, ...] | None:
-    """The least matrix that holds each array, if it is small. Padding would move sharded blocks."""
-    shapes = [(1, 1, *jnp.shape(a))[-2:] for a in arrays if jnp.ndim(a) <= 2]
-    shape = tuple(map(max, zip(*shapes, strict=True)))
-    return shape if shape and _small(shape) and jax.device_count() == 1 else None
-
-
-def _small(shape: tuple[int, ...]) -> bool:
-    return shape[0] * shape[1] <= _SMALL and shape[1] <= _FEW_BLOCKS
 
 
 def _halved(combines: Sequence[Any], arrays: Sequence[Array]) -> Sequence[Array]:
@@ -105,7 +98,9 @@ def sum_to(arrays: Sequence[Array], shape: tuple[int, ...]) -> list[Array]:
         # XLA would walk down each column, missing the cache at every entry.
         padded = [jnp.pad(a, ((0, -len(a) % _ROWS_AT_ONCE), (0, 0))) for a in _halved(add, arrays)]
         arrays = reduce(add, [a.reshape(_ROWS_AT_ONCE, -1, count) for a in padded], (0,))
-    return [a.sum(axis=0, keepdims=True) if shape[0] == 1 else a for a in arrays]
+    if shape[0] == 1 < len(arrays[0]):
+        return [a[None] for a in reduce(add, arrays, (0,))]
+    return list(arrays)
 
 
 def reduce(combines: Sequence[Any], arrays: Sequence[Array], axes: Iterable[int]) -> list[Array]:

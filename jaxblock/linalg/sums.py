@@ -6,13 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock._tree import pytree, static
-from jaxblock.linalg.operators import Operator, Scale, matmul
+from jaxblock.linalg.operators import Operator, Scale, Stacked, matmul
 
 
 def as_dense(M: Operator, size: int) -> Array:
     """`M.dense()`, also for a `Scale`, which does not know its size."""
     if isinstance(M, Scale):
         return M.values.T[:, :, None] * jnp.eye(size, dtype=M.values.dtype)
+    if isinstance(M, Stacked):
+        return M.joined([as_dense(member, size) for _, member in M.placed()], 1)
     return M.dense()
 
 

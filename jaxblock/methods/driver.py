@@ -1,260 +1,255 @@
-"""The loop that every method runs under: step, test, keep the best point, look for a proof."""
+"""The loops that every method runs under, for one problem or for the lanes of a batch.
+
+Each round moves the lanes on in the schedule, runs those in a first-order phase, runs those in a
+Newton phase, looks for certificates, and refits. A lane leaves a loop when it needs one of the
+others, so each piece of work is in the program once, and outside a trace is compiled when needed.
+"""
 
 import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxblock._stages import fetch, loop, stage, when
-from jaxblock._tree import any_lane, replace, select
-from jaxblock.core import certificates
+from jaxblock._stages import loop, stage, traced, when
+from jaxblock._tree import anew, any_lane, replace
 from jaxblock.core.certificates import Ray
-from jaxblock.core.lanes.chunks import on_lanes
-from jaxblock.core.residuals import evaluate, signed
-from jaxblock.core.scaling import Scaling
-from jaxblock.core.standard_form import Point
-from jaxblock.core.workspace import RUNNING, Factors, Work, factorise
-from jaxblock.methods import records
-from jaxblock.methods.base import Extra, Method, State
+from jaxblock.core.lanes.lanes import Lanes, opened, unwrapped
+from jaxblock.core.newton.planning import NewtonPlan
+from jaxblock.core.newton.sparse import SparsePlan
+from jaxblock.core.workspace import Factors, Work
+from jaxblock.methods import schedule, turns
+from jaxblock.methods.base import Extra, Method
+from jaxblock.methods.control import (
+    DONE,
+    FIRST_ORDER,
+    INTERIOR,
+    ON_ITS_WAY,
+    POLISH,
+    WAITING,
+    Control,
+    Limits,
+    Progress,
+)
 from jaxblock.methods.records import Monitor
-from jaxblock.solution import History, Status, StepSizes
-
-NEVER = 2**30
-# The most checks that pass without a test.
-_MAX_SKIP = 5
-
-
-class Limits(NamedTuple):
-    tol: Array | np.ndarray
-    max_iter: Array | np.ndarray
-
-
-class Best(NamedTuple):
-    """`scores` holds the six residuals and the objective. One array costs one kernel."""
-
-    point: Point
-    scores: Array
-    steps: StepSizes | None
-
-    @property
-    def error(self) -> Array:
-        return self.scores[:-1].max()
-
-
-class _Pace(NamedTuple):
-    """The checks of the next test, the best point, and the error's last halving, to `level`."""
-
-    next_test: Array
-    improved: Array
-    halved: Array
-    level: Array
-    dual_over_primal: Array  # see `Method.observe`
-
-
-class Progress(NamedTuple):
-    """The loop's carry. Under `vmap`, `checks` serves all lanes, and one that ends keeps `best`."""
-
-    state: State
-    best: Best
-    latest: Ray  # the last candidate's x and y
-    status: Array
-    iterations: Array
-    checks: Array
-    pace: Array  # a `_Pace`
-    history: History | None
-
-
-class Search(NamedTuple):
-    """The search for a ray: `x` and `y` at the last look, or the proof; and when to look again."""
-
-    mark: Ray
-    looks: Array
-    due: Array
+from jaxblock.methods.schedule import Course, Table
+from jaxblock.methods.second_order import newton
+from jaxblock.methods.sgs.step import Iterate
 
 
 class Run(NamedTuple):
-    """All that changes while a method runs."""
+    """All that changes during a solve. `progress.state` is the first-order method's."""
 
     progress: Progress
-    search: Search
+    newton: newton.State | None
+    mark: Ray  # see `turns.look`
+    refitted: Iterate | None  # where the last refit was made
     factors: Factors | None
 
 
-def start(
-    method: Method,
-    work: Work,
-    extra: Extra,
-    point: Point,
-    steps: StepSizes | None,
-    status: Array,
-    iterations: Array,
-    history: History | None,
-) -> tuple[Progress, Search]:
-    """The state before the first step. Lanes whose `status` is not `RUNNING` take none."""
-    dtype, zero = work.std.dtype, jnp.int32(0)
-    state = method.init(work, extra, point, steps)
-    first = method.first_point(work, extra, state)._replace(x=point.x, y=point.y)
-    best = Best(first, jnp.array([np.inf] * 6 + [np.nan], dtype), method.step_sizes(state))
-    mark, pace = Ray(point.x, point.y), jnp.array([0, 0, 0, np.inf, 0], dtype)
-    progress = Progress(state, best, mark, status, iterations, zero, pace, history)
-    return progress, Search(mark, zero, zero)
+def _first_order_priority(control: Control, course: Course, pause: Any) -> Any:
+    going = control.runs(FIRST_ORDER) & schedule.has_time(control, course) & ~control.wants_look()
+    return (going & (control.refit != WAITING) & (control.ticks < pause)) / (1 + control.count)
 
 
-def run(
-    method: Method,
-    work: Work,
-    extra: Extra,
-    start: Run,
-    limits: Limits,
-    until: Array | int,
-    monitor: Monitor,
-) -> Run:
-    """Step until every lane has a status, or `until` checks have been made in all."""
-
-    def turn(carry: tuple[Run, Array]) -> tuple[Run, Array]:
-        now, pause = carry[0], monitor.pause(until, method.check_every)
-        current = replace(work, factors=now.factors)
-        progress, events = _iterate(
-            method, monitor.verbose, current, extra, now.progress, now.search.due, limits, pause
-        )
-        running, suspect, stale, checks = fetch(events)
-        now = when(suspect > 0, look, now._replace(progress=progress))
-        if method.may_refit(progress.state):
-            now = when(stale > 0, refit, now)
-        going = monitor.report(checks, running, progress.iterations, progress.best.scores)
-        return now, (running > 0) & (checks < until) & going
-
-    def look(now: Run) -> Run:
-        bare = now.progress._replace(state=None, best=now.progress.best._replace(point=None))  # type: ignore[arg-type]
-        status, search = _look(method, replace(work, factors=None), bare, now.search)
-        return Run(now.progress._replace(status=status), search, now.factors)
-
-    def refit(now: Run) -> Run:
-        current, progress = replace(work, factors=now.factors), now.progress
-        scaling, state = _refit(method, current, progress.state, progress.checks, progress.status)
-        factors = factorise(work.plan, work.std, scaling)
-        return Run(progress._replace(state=state), now.search, factors)
-
-    first: tuple[Run, Any] = start, True
-    return loop(lambda carry: carry[1], turn, first)[0]
+def _newton_priority(control: Control, pause: Any) -> Any:
+    going = (control.runs(POLISH) | control.runs(INTERIOR)) & ~control.wants_look()
+    return (going & (control.ticks < pause)) / (1 + control.count)
 
 
-@stage(static=2)
-def _iterate(
-    method: Method,
-    verbose: bool,
-    work: Work,
-    extra: Extra,
-    progress: Progress,
-    next_look: Array,
-    limits: Limits,
-    pause: Array,
-) -> tuple[Progress, tuple[Array, ...]]:
-    """Step and test until all lanes end, a look or a refit is due, or `pause` checks are made."""
-
-    def events(progress: Progress) -> tuple[Array, ...]:
-        running, checks = progress.status == RUNNING, progress.checks
-        slow = method.suspect(checks, _Pace(*progress.pace).halved)
-        stale = jnp.zeros((), bool)
-        if method.may_refit(progress.state):
-            stale = method.wants_refit(work, progress.state, checks * method.check_every, running)
-        return any_lane(running), any_lane(running & slow) & (checks >= next_look), stale, checks
-
-    def going(progress: Progress) -> Array:
-        running, suspect, stale, checks = events(progress)
-        return running & ~suspect & ~stale & (checks < pause)
-
-    def check(old: Progress) -> Progress:
-        step = functools.partial(_check, method, verbose, work, extra, limits)
-        return on_lanes(old.status == RUNNING, step, old, method.stepping)
-
-    progress = jax.lax.while_loop(going, check, progress)
-    running, suspect, stale, checks = events(progress)
-    return progress, (running, suspect, stale & running, checks)
+def _turn(turn: Callable[..., Progress]) -> Callable[[Any, Progress], Progress]:
+    return lambda fixed, now: turn(*anew(fixed[:3], now.control.values), now)
 
 
-def _check(
-    method: Method, verbose: bool, work: Work, extra: Extra, limits: Limits, old: Progress
+@stage(static=4)
+def _first_order(
+    lanes: Lanes, method: Method, gap: int, verbose: bool, fixed: Any, progress: Progress
 ) -> Progress:
-    """`check_every` steps, and a test if one is due."""
-    running, budget = old.status == RUNNING, jnp.maximum(limits.max_iter - old.iterations, 1)
-    state, point = method.advance(work, extra, old.state, old.checks * method.check_every, budget)
-    point = point._replace(y=signed(work.std, point.y))
-    iterations = old.iterations + running * jnp.minimum(budget, method.check_every)
-    new = old._replace(iterations=iterations, checks=old.checks + 1)
-    due = running & ((new.checks >= _Pace(*old.pace).next_test) | (budget <= method.check_every))
-    best, status, pace, history = jax.lax.cond(
-        any_lane(due),
-        lambda: _test(method, work, limits, new._replace(state=state), due, point, verbose),
-        lambda: (old.best, old.status, old.pace, old.history),
+    return lanes.loop(
+        lambda fixed, now: _first_order_priority(now.control, *fixed[3:]),
+        _turn(functools.partial(turns.turn, method, gap, verbose)),
+        fixed,
+        progress,
+        method.stepping,
     )
-    state, latest = method.observe(state, _Pace(*pace).dual_over_primal), Ray(point.x, point.y)
-    return Progress(state, best, latest, status, iterations, new.checks, pace, history)
 
 
-def _test(
-    method: Method,
-    work: Work,
-    limits: Limits,
-    old: Progress,
-    due: Array,
-    point: Point,
-    verbose: bool,
-) -> tuple[Best, Array, Array, History | None]:
-    residuals, objective = evaluate(work.std, work.typical, point, method.projects)
-    steps = method.step_sizes(old.state)
-    new, pace = Best(point, jnp.array([*residuals, objective]), steps), _Pace(*old.pace)
-    error, record, checks = new.error, old.best.error, old.checks.astype(objective.dtype)
-    broken = jnp.isnan(objective) | (jnp.isnan(error) & jnp.isfinite(objective))
-    better = due & ~broken & ((error < record) | ~jnp.isfinite(record))
-    status = jnp.where(old.iterations >= limits.max_iter, Status.ITERATION_LIMIT, RUNNING)
-    status = jnp.where(error <= limits.tol, Status.SOLVED, status)
-    status = jnp.where(due, jnp.where(broken, Status.NUMERICAL_ERROR, status), old.status)
-    # A test costs about six first-order steps. So for each digit that the error lacks it waits a
-    # check, or more in a long solve; but never longer than the solve has run.
-    wait = method.check_every / 20 + old.iterations / 400 if method.check_every > 1 else 0
-    skip = jnp.minimum(jnp.nan_to_num(wait * jnp.log10(error / limits.tol)), checks)
-    halved = error <= pace.level / 2
-    primal, dual = residuals.primal, new.scores[1:5].max()
-    closing = jnp.minimum(primal, dual) <= 3 * limits.tol
-    later = _Pace(
-        checks + jnp.floor(jnp.clip(skip, 1, _MAX_SKIP)),
-        jnp.where(better, checks, pace.improved),
-        jnp.where(halved, checks, pace.halved),
-        jnp.where(halved, error, pace.level),
-        jnp.where(closing & (jnp.maximum(primal, dual) > limits.tol), jnp.log(dual / primal), 0),
+@stage(static=3)
+def _newton(
+    lanes: Lanes, interior: bool, verbose: bool, fixed: Any, progress: Progress
+) -> Progress:
+    return lanes.loop(
+        lambda fixed, now: _newton_priority(now.control, fixed[3]),
+        _turn(functools.partial(newton.turn, interior, verbose)),
+        fixed,
+        progress,
     )
-    if verbose:
-        records.show(old.checks, due & (status != RUNNING), old.iterations, objective, residuals)
-    history = old.history and select(
-        due, records.record(old.history, old.iterations, residuals), old.history
-    )
-    paced = jnp.where(due, jnp.array(later, objective.dtype), old.pace)
-    return select(better, new, old.best), status.astype(jnp.int32), paced, history
 
 
-@stage(static=1, once=True)
-def _look(method: Method, work: Work, progress: Progress, old: Search) -> tuple[Array, Search]:
-    """Test as a ray the whole point, which settles best, or its move, which settles early."""
-    running, latest, checks = progress.status == RUNNING, progress.latest, progress.checks
-    whole = old.looks % 2 == 0
-    ray = jax.tree.map(lambda new, mark: jnp.where(whole, new, new - mark), latest, old.mark)
-    found = certificates.examine(work.std, work.typical, latest, ray, old.looks // 2)
-    pace, record = _Pace(*progress.pace), progress.best.error
-    stalled = method.stalled(checks, pace.improved, record, jnp.where(whole, 1, found.length))
-    status = jnp.where(stalled, Status.STALLED, RUNNING)
-    status = jnp.where(found.unbounded, Status.DUAL_INFEASIBLE, status)
-    status = jnp.where(found.infeasible, Status.PRIMAL_INFEASIBLE, status)
-    mark = select(running, select(found.infeasible | found.unbounded, found.ray, latest), old.mark)
-    search = Search(mark, old.looks + 1, checks + method.look_gap(checks))
-    return jnp.where(running, status, progress.status).astype(jnp.int32), search
+@stage(static=3, once=True)
+def each(lanes: Lanes, f: Callable[..., Any], static: tuple[Any, ...], *arguments: Any) -> Any:
+    """A stage that is `f(*static, *arguments)` in each lane."""
+    return lanes.map(lambda *own: f(*static, *opened(own)), *arguments)
 
 
-@stage(static=1, once=True)
-def _refit(
-    method: Method, work: Work, state: State, checks: Array, status: Array
-) -> tuple[Scaling, State]:
-    return method.refitted(work, state, checks * method.check_every, status == RUNNING)
+@stage(static=3, once=True)
+def carried(lanes: Lanes, f: Callable[..., Any], static: tuple[Any, ...], *arguments: Any) -> Any:
+    """The same, for results that a loop will carry."""
+    return lanes.spread(each(lanes, f, static, *arguments))
+
+
+def _blank(lanes: Lanes, interior: bool, work: Work) -> newton.State:
+    return lanes.pack(newton.blank(interior, work))
+
+
+def _looked(lanes: Lanes, *arguments: Any) -> tuple[Control, Ray]:
+    control, mark = turns.look(*arguments)
+    return control, lanes.pack(mark)
+
+
+def _refitted(lanes: Lanes, method: Any, gap: int, *arguments: Any) -> tuple[Any, ...]:
+    control, state, last, factors = turns.refit(method, gap, *arguments)
+    return control, lanes.pack(state), lanes.pack(last), factors
+
+
+@dataclass
+class Driver:
+    """One solve. `course` and `plan` may need an analysis, which `settle` makes in time."""
+
+    lanes: Lanes
+    table: Table
+    method: Method | None  # the first-order one
+    work: Work
+    extra: Extra
+    limits: Limits
+    monitor: Monitor
+    course: Course
+    settle: Callable[[], tuple[Course, NewtonPlan | None]] | None
+    gap: int = 0  # the steps between refits, or 0 for none
+    step: float = math.inf  # about the seconds of a first-order step
+    plan: NewtonPlan | None = None
+
+    def run(self, run: Run) -> Run:
+        self._traced = traced(run)
+        self._interior = any(phase.method == INTERIOR for phase in self.table)
+        if self._traced or self.method is None:
+            self._settle()
+        if self._traced and self.plan is not None:
+            run = self.with_newton(run)
+
+        def going(run: Run) -> Any:
+            return self._any(self._control(run).method != DONE) & (self.monitor.stopped is None)
+
+        return loop(going, self._round, run)
+
+    def with_newton(self, run: Run) -> Run:
+        if run.newton is not None:
+            return run
+        bare = replace(self.work, factors=None)
+        return run._replace(newton=carried(self.lanes, _blank, (self.lanes, self._interior), bare))
+
+    def _settle(self) -> None:
+        if self.settle is not None:
+            (self.course, self.plan), self.settle = self.settle(), None
+
+    def _control(self, run: Run) -> Control:
+        """The control of all lanes: outside a trace, on the host."""
+        values = unwrapped(run.progress.control).values
+        return Control(values if self._traced else np.asarray(values))
+
+    def _any(self, flags: Any) -> Any:
+        return any_lane(flags.any()) if self._traced else flags.any()
+
+    def _round(self, run: Run) -> Run:
+        run = self._moved_on(run)
+        if self.method is not None:
+            run = self._timed(FIRST_ORDER, self.method.check_every * self.step, self._step, run)
+        if self.plan is not None:
+            run = self._timed(POLISH, self.plan.seconds, self._newton_step, run)
+        if any(phase.reported for phase in self.table):
+            run = self._when(self._any(self._control(run).wants_look()), self._look, run)
+        if self.gap:
+            control = self._control(run)
+            stepping = control.runs(FIRST_ORDER) & schedule.has_time(control, self.course)
+            waiting, coming = (
+                self._any(stepping & (control.refit == k)) for k in (WAITING, ON_ITS_WAY)
+            )
+            run = self._when(waiting & ~coming, self._refit, run)
+        return run
+
+    def _when(self, condition: Any, stage: Callable[[Run], dict[str, Any]], run: Run) -> Run:
+        """`stage` gives what it changes, and only that passes through the branch."""
+        old = run._asdict() | run.progress._asdict()
+        names = (
+            ("control", "mark") if stage == self._look else ("control", "state", *Run._fields[3:])
+        )
+        new: dict[str, Any] = old | when(
+            condition, lambda _: stage(run), {name: old[name] for name in names}
+        )
+        return Run(
+            Progress(*(new[k] for k in Progress._fields)), *(new[k] for k in Run._fields[1:])
+        )
+
+    def _moved_on(self, run: Run) -> Run:
+        every = 1 if self.method is None else self.method.check_every
+        static, old = (self.table, every, self.work.std.given), run.progress.control
+        control = carried(self.lanes, schedule.moved_on, static, self.limits, self.course, old)
+        new = run._replace(progress=run.progress._replace(control=control))
+        # A solve that ends in its first phase never asks what the Newton system would cost.
+        if self.settle is not None:
+            now = self._control(new)
+            if ((now.phase > 0) & (now.method != DONE)).any():
+                self._settle()
+                return self._moved_on(run)
+        return new
+
+    def _timed(self, kind: int, seconds: float, go: Callable[[Run, Any], Run], run: Run) -> Run:
+        """Run a loop. Outside a trace it returns to Python now and then, for the monitor."""
+        if self._traced:
+            return go(run, math.inf)
+        before = self._control(run)
+        if kind == FIRST_ORDER:
+            active = _first_order_priority(before, self.course, math.inf) > 0
+        else:
+            active = _newton_priority(before, math.inf) > 0
+        if not active.any() or self.monitor.stopped is not None:
+            return run
+        first = np.where(active, before.ticks, np.inf).min()
+        run = go(run, np.asarray(first + self.monitor.stretch(kind, seconds * active.sum())))
+        after = self._control(run)
+        self.monitor.report(kind, (after.ticks - before.ticks).max(), after, run.progress.best)
+        return run
+
+    def _step(self, run: Run, pause: Any) -> Run:
+        fixed = replace(self.work, factors=run.factors), self.extra, self.limits, self.course, pause
+        static = self.lanes, self.method, self.gap, self.monitor.verbose
+        return run._replace(progress=_first_order(*static, fixed, run.progress))  # type: ignore[arg-type]
+
+    def _newton_step(self, run: Run, pause: Any) -> Run:
+        assert self.plan is not None
+        run, bare = self.with_newton(run), replace(self.work, factors=None)
+        fixed = bare, tables(self.plan, self._traced), self.limits, pause
+        own = run.progress._replace(state=run.newton)
+        own = _newton(self.lanes, self._interior, self.monitor.verbose, fixed, own)
+        return run._replace(progress=own._replace(state=run.progress.state), newton=own.state)
+
+    def _look(self, run: Run) -> dict[str, Any]:
+        arguments = replace(self.work, factors=None), run.progress.control, run.progress.latest
+        control, mark = carried(self.lanes, _looked, (self.lanes,), *arguments, run.mark)
+        return {"control": control, "mark": mark}
+
+    def _refit(self, run: Run) -> dict[str, Any]:
+        work, (control, *_, state) = replace(self.work, factors=run.factors), run.progress
+        static = self.lanes, self.method, self.gap
+        *own, factors = each(self.lanes, _refitted, static, work, control, state, run.refitted)
+        control, state, refitted = self.lanes.spread(own)
+        return {"control": control, "state": state, "refitted": refitted, "factors": factors}
+
+
+def tables(plan: NewtonPlan, in_trace: bool) -> SparsePlan | None:
+    # Under a trace they are constants, which XLA would fold, slowly.
+    constant = plan.tables is not None and in_trace
+    return jax.lax.optimization_barrier(plan.tables) if constant else plan.tables

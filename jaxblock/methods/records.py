@@ -2,7 +2,8 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,11 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxblock._stages import current_compiler, traced
-from jaxblock._tree import any_lane
+from jaxblock._stages import current_compiler
+from jaxblock._tree import any_lane, select
+from jaxblock.core.residuals import Tested
+from jaxblock.core.workspace import RUNNING
+from jaxblock.methods.control import Control
 from jaxblock.solution import History, Residuals, Status
 
 # Outside a trace, the loop returns to Python this often, so that Ctrl-C and time limits work. Each
@@ -21,14 +25,27 @@ _STRETCH_SECONDS, _REPORT_SECONDS = 2.0, 0.25
 _MARGIN = 10
 
 
-def empty_history(size: int, dtype: DTypeLike) -> History | None:
+def blank(size: int, dtype: DTypeLike) -> History | None:
     if not size:
         return None
     residuals = Residuals._make(jnp.full(size, jnp.nan, dtype) for _ in Residuals._fields)
     return History(jnp.zeros(size, jnp.int32), residuals, jnp.int32(0))
 
 
-def record(history: History, iterations: Array, residuals: Residuals) -> History:
+def noted(
+    history: History | None, verbose: bool, control: Control, scores: Array, wanted: Array
+) -> History | None:
+    """The history after a test, if that is `wanted` there. If `verbose`, it may be printed too."""
+    iterations = control.iterations.astype(jnp.int32)
+    if verbose:
+        _show(control, wanted, iterations, scores)
+    if history is None:
+        return None
+    residuals = Residuals(*scores[:-1].astype(history.residuals.gap.dtype))
+    return select(wanted, _record(history, iterations, residuals), history)
+
+
+def _record(history: History, iterations: Array, residuals: Residuals) -> History:
     """Write the last entry. It is kept once it is as far on as the first; a full log is halved."""
     size, length, steps = len(history.iterations), history.length, history.iterations
     gap = steps[length - 1] - jnp.where(length > 1, steps[length - 2], 0)
@@ -41,79 +58,84 @@ def record(history: History, iterations: Array, residuals: Residuals) -> History
         (steps, history.residuals),
         (iterations, residuals),
     )
-    return History(steps, errors, slot + 1)
+    return History(steps, errors, (slot + 1).astype(jnp.int32))
 
 
-def show(checks: Array, ended: Array, iterations: Array, objective: Array, at: Residuals) -> None:
-    """Print a line, at growing intervals and at the end."""
+def _show(control: Control, wanted: Array, iterations: Array, scores: Array) -> None:
+    """Print a line, at growing intervals and at the end of a phase."""
 
-    def write(iterations: Array, objective: Array, residuals: Residuals) -> None:
-        print(
-            f"step {int(iterations):>6}  objective {float(objective):< 14.7g}  primal "
-            f"{float(residuals.primal):.1e}  dual {float(residuals.dual):.1e}  gap "
-            f"{float(residuals.gap):.1e}",
-            flush=True,
-        )
+    def write(wanted: Array, iterations: Array, scores: Array) -> None:
+        *residuals, objective = map(float, scores)
+        primal, dual, *_, gap = residuals
+        if wanted:
+            print(
+                f"step {int(iterations):>6}  objective {objective:< 14.7g}  primal {primal:.1e}  "
+                f"dual {dual:.1e}  gap {gap:.1e}",
+                flush=True,
+            )
 
-    due = any_lane(ended) | jnp.isin(checks, jnp.array([1, 2, 5, 10, 20, 50])) | (checks % 100 == 0)
-    jax.lax.cond(due, lambda: jax.debug.callback(write, iterations, objective, at), lambda: None)
+    marked = jnp.isin(control.count, np.array([1, 2, 5, 10, 20, 50])) | (control.count % 100 == 0)
+    due = wanted & (marked | (control.status != RUNNING))
+    jax.lax.cond(
+        any_lane(due), lambda: jax.debug.callback(write, due, iterations, scores), lambda: None
+    )
+
+
+def _agreed(value: Any) -> Any:
+    """The first process's value. Each has its own clock, and all must run the same programs."""
+    if jax.process_count() == 1:
+        return value
+    from jax.experimental import multihost_utils
+
+    return int(multihost_utils.broadcast_one_to_all(np.int32(value)))
 
 
 @dataclass(eq=False)
 class Monitor:
     """The host's side of a solve. Under a trace it does nothing, but for `verbose`.
 
-    `stopped` is the status with which it ended the solve, if it did.
+    `stopped` is the status with which it ended the solve, if it did. It is `shared` if other
+    processes take part in the solve.
     """
 
     verbose: bool = False
-    eager: bool = False
     time_limit: float | None = None
     callback: Callable[[int, Residuals, float], object] | None = None
     interrupted: Callable[[], bool] = lambda: False
+    shared: bool = False
     stopped: Status | None = None
+    _turn: dict[int, float] = field(default_factory=dict)  # the seconds of a turn of each loop
 
     def __post_init__(self) -> None:
         self._compiler = current_compiler()
         self._began = time.perf_counter() - self._compiler.seconds
-        self.begin(0, 0.0)
 
     def elapsed(self) -> float:
         """The seconds since the solve began, compilation apart."""
         return time.perf_counter() - self._compiler.seconds - self._began
 
-    def begin(self, checks: int, seconds: float) -> None:
-        """A method goes on from `checks`, and one of its steps may take about `seconds`."""
-        margin = 1 if self.time_limit is None else _MARGIN
-        self._checks, self._step = checks, margin * seconds if self.callback is None else np.inf
-
-    def pause(self, until: Array | int, every: int) -> Array:
-        """The count of checks at which the loop is to return to Python next."""
-        if traced(until) or not self.eager:
-            return jnp.asarray(until, jnp.int32)
-        self._every, self._before = every, self.elapsed()
-        seconds = _STRETCH_SECONDS
-        if self.callback is not None:
-            seconds = min(seconds, max(_REPORT_SECONDS, self._before / 4))
+    def stretch(self, loop: int, estimate: float) -> int:
+        """The turns after which that loop is to return to Python. One may take about `estimate`."""
+        self._before, seconds = self.elapsed(), _STRETCH_SECONDS
         if self.time_limit is not None:
-            seconds = min(seconds, (self.time_limit - self._before) / 2)
-        stretch = max(1, int(seconds / (every * max(self._step, 1e-6))))
-        return np.int32(min(until, self._checks + stretch))  # type: ignore[return-value]
+            seconds, estimate = (
+                min(seconds, (self.time_limit - self._before) / 2),
+                _MARGIN * estimate,
+            )
+        if self.callback is not None:
+            seconds, estimate = min(seconds, max(_REPORT_SECONDS, self._before / 4)), np.inf
+        turns = max(1, int(seconds / max(self._turn.get(loop, estimate), 1e-6)))
+        return _agreed(turns) if self.shared else turns
 
-    def report(self, checks: Array, running: Array, iterations: Array, scores: Array) -> bool:
-        """Take note of a stretch, and tell whether to go on."""
-        if not self.eager:
-            return True
-        taken = max(1, int(checks) - self._checks) * self._every
-        self._checks, self._step = int(checks), (self.elapsed() - self._before) / taken
-        if running and self.callback is not None:
-            *residuals, objective = np.asarray(scores)
-            self.callback(int(iterations), Residuals(*residuals), float(objective))
-        return not (running and self.expired())
-
-    def expired(self) -> bool:
-        if self.interrupted():
-            self.stopped = Status.INTERRUPTED
-        elif self.time_limit is not None and self.elapsed() >= self.time_limit:
-            self.stopped = Status.TIME_LIMIT
-        return self.stopped is not None
+    def report(self, loop: int, turns: float, control: Control, best: Tested) -> None:
+        """Take note of a stretch, and stop the solve if it is time to."""
+        self._turn[loop] = (self.elapsed() - self._before) / max(1, turns)
+        if not (control.status == RUNNING).any():
+            return
+        if self.callback is not None:
+            *residuals, objective = np.asarray(best.scores)
+            self.callback(int(control.iterations), Residuals(*residuals), float(objective))
+        late = self.time_limit is not None and self.elapsed() >= self.time_limit
+        status = Status.INTERRUPTED if self.interrupted() else Status.TIME_LIMIT if late else 0
+        status = _agreed(status) if self.shared else status
+        self.stopped = Status(status) if status else None

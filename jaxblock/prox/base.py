@@ -45,6 +45,15 @@ class Term:
     def in_columns(self) -> Self:
         return jax.tree.map(columns, self)
 
+    @property
+    def has_functions(self) -> bool:
+        """Whether a caller's functions define it."""
+        return False
+
+    def closed(self, size: int, dtype: np.dtype, strict: bool) -> Self:
+        """The term with the traced values that those close over as its leaves. See `opened`."""
+        return self
+
     def bounds(self) -> Bounds:
         """Entrywise lower and upper limits of the set, or of the function's domain."""
         return None, None
@@ -142,6 +151,14 @@ class UserTerm(Term):
 
     def in_columns(self) -> Self:
         return self
+
+    @property
+    def has_functions(self) -> bool:
+        return True
+
+    def param_shapes(self) -> list[tuple[int, ...]]:
+        """Those that one block's call gets."""
+        return [p.shape[own:] for p, own in zip(self.params, self.stacked, strict=True)]
 
     def over_blocks(self, fn: Callable[..., Array], *arguments: Array) -> Array:
         """`fn(*arguments, *params)` for each block. Blocks are the last axis, in and out."""

@@ -7,31 +7,44 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxblock._tree import as_float, assign, known, pytree, replace
-from jaxblock.prox.base import Claim, Set
+from jaxblock.prox.barrier import NonsymmetricCone
+from jaxblock.prox.base import Claim
 from jaxblock.prox.norms import block_claim
 from jaxblock.prox.rays import Triple, project_on_boundary
 
 
-class _ThreeEntries(Set):
-    def check_size(self, size: int) -> None:
-        if size != 3:
-            raise ValueError(
-                f"{type(self).__name__} needs 3 entries, not {size}; for several, use Product"
-            )
-
-
 @pytree
-class ExponentialCone(_ThreeEntries):
+class ExponentialCone(NonsymmetricCone):
     """`x[1] exp(x[0] / x[1]) <= x[2]` with `x[1] > 0`, and the limits of such points."""
 
     def project(self, u: Array) -> Array:
         return _project_exponential(u)
 
+    def centre(self, length: int) -> ArrayLike:
+        return np.array([-0.827838399, 0.805102005, 1.290927713])
+
+    def margins(self, s: Array) -> Array:
+        return jnp.array([s[1] * jnp.log(s[2] / s[1]) - s[0], s[1], s[2]])
+
+    def dual_margins(self, z: Array) -> Array:
+        return jnp.array([1 - z[1] / z[0] - jnp.log(-z[0] / z[2]), -z[0], z[2]])
+
+    def barrier(self, s: Array) -> Array:
+        return -jnp.log(self.margins(s)).sum()
+
+    def excess(self, a: Array, z: Array) -> Array:
+        return jnp.log1p(a) + a - self.dual_margins(z)[0]
+
+    def shadow(self, a: Array, z: Array) -> Array:
+        second, third = -1 / (z[0] * a), (1 + 1 / a) / z[2]
+        return jnp.array([second * jnp.log(third / second) + 1 / z[0], second, third])
+
 
 @pytree
-class PowerCone(_ThreeEntries):
+class PowerCone(NonsymmetricCone):
     """`x[0]^alpha x[1]^(1 - alpha) >= |x[2]|` with `x[0], x[1] >= 0`.
 
     `alpha` lies strictly between 0 and 1. It is a scalar, or `(N,)` for one per block.
@@ -75,6 +88,36 @@ class PowerCone(_ThreeEntries):
 
     def project(self, u: Array) -> Array:
         return _project_power(u, jnp.broadcast_to(self.alpha, u.shape[1:]).astype(u.dtype))
+
+    def centre(self, length: int) -> ArrayLike:
+        return jnp.array([jnp.sqrt(1 + self.alpha), jnp.sqrt(2 - self.alpha), 0 * self.alpha])
+
+    def _mean(self, x: Array, y: Array) -> Array:
+        return jnp.exp(self.alpha * jnp.log(x) + (1 - self.alpha) * jnp.log(y))
+
+    def margins(self, s: Array) -> Array:
+        mean = self._mean(s[0], s[1])
+        return jnp.array([(mean - s[2]) * (mean + s[2]), s[0], s[1]])
+
+    def dual_margins(self, z: Array) -> Array:
+        return self.margins(jnp.array([z[0] / self.alpha, z[1] / (1 - self.alpha), z[2]]))
+
+    def barrier(self, s: Array) -> Array:
+        first, x, y = jnp.log(self.margins(s))
+        return -first - (1 - self.alpha) * x - self.alpha * y
+
+    def _legs(self, a: Array, z: Array) -> tuple[Array, Array, Array]:
+        """The shadow's `x` and `y`, and their mean's square."""
+        alpha = self.alpha
+        x, y = (2 * alpha * a + 1 + alpha) / z[0], (2 * (1 - alpha) * a + 2 - alpha) / z[1]
+        return x, y, jnp.square(self._mean(x, y))
+
+    def excess(self, a: Array, z: Array) -> Array:
+        return 4 * a * (1 + a) / self._legs(a, z)[2] - jnp.square(z[2])
+
+    def shadow(self, a: Array, z: Array) -> Array:
+        x, y, mean_square = self._legs(a, z)
+        return jnp.array([x, y, -z[2] * mean_square / (2 * (1 + a))])
 
 
 def _normalised(u: Array) -> tuple[Array, Array]:

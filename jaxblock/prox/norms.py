@@ -4,11 +4,12 @@ from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxblock._tree import as_float, assign, pytree, static
+from jaxblock._tree import as_float, assign, pytree, replace, static
 from jaxblock.prox.base import Bounds, Claim, Function, UserTerm, clip, safe_norm, stacked_flags
-from jaxblock.prox.checked import checked
+from jaxblock.prox.checked import bound, checked, opened
 
 
 def block_claim(name: str, value: Any) -> Claim:
@@ -88,6 +89,7 @@ class Prox(UserTerm, Function):
     value_fn: Callable[..., Array] = static()
     prox_fn: Callable[..., Array] = static()
     stacked: tuple[bool, ...] = static()
+    held: tuple[tuple[Array, ...], ...] = ((), ())
 
     def __init__(
         self,
@@ -100,8 +102,21 @@ class Prox(UserTerm, Function):
         assign(self, params=tuple(as_float(param, "a parameter of Prox") for param in params))
 
     def value(self, x: Array) -> Array:
-        return self.over_blocks(checked(self.value_fn, "Prox's value", scalar=True), x)
+        return self.over_blocks(self._value(), x)
+
+    def _value(self) -> Callable[..., Array]:
+        return checked(bound(self.value_fn, self.held[0]), "Prox's value", scalar=True)
+
+    def _prox(self) -> Callable[..., Array]:
+        return checked(bound(self.prox_fn, self.held[1]), "Prox's prox")
+
+    def closed(self, size: int, dtype: np.dtype, strict: bool) -> Self:
+        if any(self.held):
+            return self
+        value, first = opened(self._value(), [(size,), *self.param_shapes()], dtype, False)
+        prox, second = opened(self._prox(), [(size,), (), *self.param_shapes()], dtype, strict)
+        value, prox = value if first else self.value_fn, prox if second else self.prox_fn
+        return replace(self, value_fn=value, prox_fn=prox, held=(first, second))
 
     def prox(self, u: Array, sigma: Array, *_: Any, **__: Any) -> Array:
-        prox = checked(self.prox_fn, "Prox's prox")
-        return self.over_blocks(prox, u, jnp.broadcast_to(sigma, u.shape)[0])
+        return self.over_blocks(self._prox(), u, jnp.broadcast_to(sigma, u.shape)[0])

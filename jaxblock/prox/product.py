@@ -108,6 +108,14 @@ class Product(Set):
     def in_columns(self) -> Self:
         return replace(self, classes=tuple(member.in_columns() for member in self.classes))
 
+    @property
+    def has_functions(self) -> bool:
+        return any(member.has_functions for member in self.classes)
+
+    def closed(self, size: int, dtype: np.dtype, strict: bool) -> Self:
+        classes = (own.closed(index.shape[1], dtype, strict) for own, index in self._members())
+        return replace(self, classes=tuple(classes))
+
     def bounds(self) -> Bounds:
         return self._joined(0, -np.inf), self._joined(1, np.inf)
 
@@ -154,4 +162,5 @@ def put_slices(x: Array, index: np.ndarray, parts: Array) -> Array:
     if (run := _run(index)) is None:
         return x.at[index].set(parts, unique_indices=True)
     parts = parts.reshape(index.size, *x.shape[1:]).astype(x.dtype)
-    return jax.lax.dynamic_update_slice_in_dim(x, parts, run.start, 0)
+    # XLA would fuse an update in place with the projection, which reads what it has overwritten.
+    return jnp.concatenate([x[: run.start], parts, x[run.stop :]])

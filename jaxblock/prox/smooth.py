@@ -1,13 +1,15 @@
 """Smooth separable costs. Each gives only its value: `jax.grad` supplies the Newton steps."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxblock._tree import as_float, assign, pytree, static
-from jaxblock.prox.base import Bounds, Function, intersect, with_infinities
+from jaxblock._tree import as_float, assign, columns, pytree, replace, static
+from jaxblock.prox.base import Bounds, Claim, Function, intersect, with_infinities
+from jaxblock.prox.checked import bound, opened
 from jaxblock.prox.newton import derivative, newton_prox
 
 
@@ -97,13 +99,14 @@ class BPR(SmoothFunction):
 class Separable(SmoothFunction):
     """`sum_j fn(x_j, *params_j)` for a smooth convex `fn` of a scalar, written with JAX.
 
-    Each parameter is a scalar, `(n,)` or `(N, n)`; pass traced values this way, not in a closure.
+    Each parameter is a scalar, `(n,)` or `(N, n)`.
     `fn` must be defined inside the group's `Box` or `NonNegative` domain, and may have a pole on
     its edge. With any other domain it must be defined everywhere.
     """
 
     params: tuple[Array, ...]
     fn: Callable[..., Array] = static()
+    held: tuple[Array, ...] = ()
 
     def __init__(self, fn: Callable[..., Array], *params: Any) -> None:
         if not callable(fn):
@@ -111,4 +114,21 @@ class Separable(SmoothFunction):
         assign(self, fn=fn, params=tuple(as_float(p, "a parameter of Separable") for p in params))
 
     def value(self, x: Array) -> Array:
-        return jnp.vectorize(self.fn)(*jnp.broadcast_arrays(x, *self.params)).astype(x.dtype)
+        fn = jnp.vectorize(bound(self.fn, self.held))
+        return fn(*jnp.broadcast_arrays(x, *self.params)).astype(x.dtype)
+
+    def claims(self) -> Iterator[Claim]:
+        return super(Separable, replace(self, held=())).claims()
+
+    def in_columns(self) -> Self:
+        return replace(self, params=tuple(map(columns, self.params)))
+
+    @property
+    def has_functions(self) -> bool:
+        return True
+
+    def closed(self, size: int, dtype: np.dtype, strict: bool) -> Self:
+        if self.held:
+            return self
+        fn, held = opened(self.fn, [()] * (1 + len(self.params)), dtype, strict)
+        return replace(self, fn=fn, held=held)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
+from jaxblock._tree import varying
 from jaxblock.linalg.operators import unfused
 
 _ELEMENTWISE = {"add", "add_any", "sub", "mul", "div", "neg", "abs", "max", "min", "pow", "square"}
@@ -41,18 +42,9 @@ def mapped_outputs(f: Callable[..., Any], arguments: Sequence[Value]) -> list[bo
     """Which leaves of `f(*arguments)` differ between lanes."""
     found: list[bool] = []
 
-    @jax.custom_batching.custom_vmap
-    def probe(*leaves: Any) -> Any:
-        return leaves
-
-    @probe.def_vmap
-    def record(size: int, mapped: list[bool], *leaves: Any) -> Any:
-        found[:] = mapped[1:]
-        return leaves, tuple(mapped)
-
-    def probed(*arrays: Any) -> Any:
+    def probed(*arrays: Any) -> None:
         lane = next(a for a, v in zip(arrays, arguments, strict=True) if v.mapped)
-        return probe(lane, *jax.tree.leaves(f(*arrays)))
+        found[:] = varying(lane, jax.tree.leaves(f(*arrays)))
 
     jax.eval_shape(_vmapped(probed, arguments, 0), *(v.array for v in arguments))
     return found
@@ -119,6 +111,10 @@ class _Evaluator:
     def _as(self, values: Values, mapped: Sequence[bool]) -> list[Any]:
         return [self.spread(v) if m else v.array for v, m in zip(values, mapped, strict=True)]
 
+    def _optimization_barrier(self, eqn: JaxprEqn, *inputs: Value) -> Values:
+        arrays = lax.optimization_barrier([v.array for v in inputs])
+        return [Value(a, v.mapped) for a, v in zip(arrays, inputs, strict=True)]
+
     def _broadcast_in_dim(self, eqn: JaxprEqn, x: Value) -> Array:
         shape, axes = _shape(eqn), eqn.params["broadcast_dimensions"]
         return lax.broadcast_in_dim(x.array, (*shape, self.size), (*axes, len(shape)))
@@ -135,6 +131,16 @@ class _Evaluator:
     def _concatenate(self, eqn: JaxprEqn, *pieces: Value) -> Array:
         return lax.concatenate([*map(self.spread, pieces)], eqn.params["dimension"])
 
+    def _slice(self, eqn: JaxprEqn, x: Value) -> Array:
+        starts, limits, strides = (
+            eqn.params[k] for k in ("start_indices", "limit_indices", "strides")
+        )
+        return lax.slice(x.array, (*starts, 0), (*limits, self.size), strides and (*strides, 1))
+
+    def _pad(self, eqn: JaxprEqn, x: Value, fill: Value) -> Array | None:
+        margins = (*eqn.params["padding_config"], (0, 0, 0))
+        return None if fill.mapped else lax.pad(x.array, fill.array, margins)
+
     def _reduce(self, eqn: JaxprEqn, *inputs: Value) -> Values | None:
         operands, starts = inputs[: len(inputs) // 2], inputs[len(inputs) // 2 :]
         if any(v.mapped for v in starts):
@@ -148,6 +154,13 @@ class _Evaluator:
             groups = [a.reshape(*shape[:axis], -1, k, *shape[axis + 1 :]) for a in arrays]
             arrays = _bound(eqn, dimensions=(axis + 1,))(*groups, *zeros)
         return [Value(a, True) for a in _bound(eqn)(*arrays, *zeros)]
+
+    def _reduce_sum(self, eqn: JaxprEqn, x: Value) -> Array:
+        axes = eqn.params["axes"]
+        terms = jnp.moveaxis(x.array, axes, range(len(axes)))
+        return _written_out(
+            terms.reshape(math.prod(terms.shape[: len(axes)]), *terms.shape[len(axes) :])
+        )
 
     def _gather(self, eqn: JaxprEqn, x: Value, index: Value) -> Array | None:
         numbers, sizes = eqn.params["dimension_numbers"], eqn.params["slice_sizes"]
@@ -176,7 +189,7 @@ class _Evaluator:
         a, b = (jnp.moveaxis(v.array, (*own, *k), range(lead + 1)) for v, own, k in orders)
         if not lead and b.ndim - sides[1].mapped == 1:
             a, b = (self.spread(Value(x, v.mapped)) for x, v in zip((a, b), sides, strict=True))
-            return _weighted_sum(a, b)
+            return _written_out(a * jnp.expand_dims(b, range(1, a.ndim - 1)))
         if all(v.mapped for v in sides):
             return None
         # The lanes become columns of one product. XLA is slow with a matrix that it must transpose.
@@ -217,9 +230,8 @@ class _Evaluator:
         return [*map(Value, last, mapped)]
 
 
-def _weighted_sum(a: Array, b: Array) -> Array:
-    """`sum_k a[k] b[k]`. XLA vectorises a short sum that is written out, and no reduction."""
-    terms = a * jnp.expand_dims(b, range(1, a.ndim - 1))
+def _written_out(terms: Array) -> Array:
+    """The sum along the first axis. XLA vectorises only a short one that is written out."""
     while len(terms) > 1:
         count = max((k for k in range(2, _SHORT + 1) if len(terms) % k == 0), default=0)
         if not count:

@@ -5,77 +5,63 @@
 With `J` the Jacobian of the prox at `u`, the Newton system's `V diag(h) V'` is `(J^-1 - I) / t`.
 """
 
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxblock.core.cones import Cones, each
-from jaxblock.core.newton import frames, system
+from jaxblock.core.cones import Cones
 from jaxblock.core.newton.lifting import Lifted, Scales
-from jaxblock.core.newton.sparse import SparsePlan
-from jaxblock.core.newton.system import Curvature, System
-from jaxblock.core.standard_form import Part, Vectors
+from jaxblock.core.newton.system import Curvature, Regularisation
+from jaxblock.core.precision import arithmetic
+from jaxblock.core.standard_form import Part
+from jaxblock.linalg import vectors as v
 from jaxblock.linalg.lapack import eigh
-from jaxblock.prox.base import with_infinities
+from jaxblock.linalg.vectors import Vector
+from jaxblock.prox.barrier import SymmetricCone
 
 
-class Unknowns(NamedTuple):
-    x: Vectors
-    y: Vectors
-
-
-def penalties(lifted: Lifted, scales: Scales) -> Vectors:
+def penalties(lifted: Lifted, scales: Scales) -> Vector:
     """`t`: a typical variable over a typical cost, but no more than `1 / Q_jj`."""
-    return tuple(
-        x / g if part.Q is None else 1 / (g / x + part.pool(part.Q.diagonal()))
-        for part, x, g in zip(lifted.parts, scales.x, scales.g, strict=True)
-    )
+    if all(part.Q is None for part in lifted.parts):
+        return scales.sigma * v.square(scales.unit)
+    return 1 / (scales.curvature + lifted.general_diagonal)
 
 
-def gradients(lifted: Lifted, at: Unknowns, symmetrised: bool = False) -> Vectors:
-    """`c + Qx - B'y`, without the diagonal `q`. Symmetrised, it has a symmetric gradient in `Q`."""
-
-    def gradient(part: Part, x: Array, By: Array) -> Array:
-        if part.Q is None:
-            return part.cost - By
-        return (
-            part.cost + ((part.Q.mv(x) + part.Q.rmv(x)) / 2 if symmetrised else part.Q.mv(x)) - By
-        )
-
-    return tuple(map(gradient, lifted.parts, at.x, lifted.adjoint(at.y)))
-
-
-def smooth_terms(part: Part, x: Array) -> tuple[Array, Array]:
+def smooth_terms(lifted: Lifted, x: Vector) -> tuple[Vector, Vector]:
     """`q x + theta'(x)` and its derivative, for a diagonal `q` and a smooth separable theta."""
-    q = jnp.zeros((1, 1), x.dtype) if part.q is None else part.q
-    if part.theta is None or not part.theta.separable:
-        return q * x, q
-    theta = part.theta
-    slope, hessian = jax.jvp(lambda x: theta.slope(x, x), (x,), (jnp.ones_like(x),))
-    return q * x + slope, q + hessian
+
+    def of_theta(part: Part, x: Array) -> tuple[Array | None, Array | None]:
+        if (theta := part.theta) is None or not theta.separable:
+            return None, None
+        return jax.jvp(lambda x: theta.slope(x, x), (x,), (jnp.ones_like(x),))
+
+    slope, hessian = zip(*map(of_theta, lifted.parts, x.pieces()), strict=True)
+    return lifted.q * x + lifted.variables.join(slope), lifted.q + lifted.variables.join(hessian)
 
 
-def curvature(part: Part, u: Array, x: Array, t: Array) -> tuple[Vectors, Array]:
-    """The frames and `h` of a part, where `x` is the prox of `u`."""
-    lower, upper = with_infinities(part.bounds())
-    hessian = smooth_terms(part, x)[1]
-    h, found = jnp.where((x > lower) & (x < upper) & (hessian < jnp.inf), hessian, jnp.inf), []
-    for cones in frames.classes(part):
-        V, ratio = _spectrum(part, cones, u, t)
-        own = cones.take(part.full(hessian))
-        h = cones.put(h, ratio * (own + cones.take(part.full(1 / t))) + own)
-        found.append(V)
-    return tuple(found), h
+def is_free(lifted: Lifted, x: Vector) -> Vector:
+    return (x > lifted.bounds[0]) & (x < lifted.bounds[1])
+
+
+def curvature(lifted: Lifted, u: Vector, x: Vector, t: Vector) -> Curvature:
+    """The frames and `h`, where `x` is the prox of `u`."""
+    hessian = smooth_terms(lifted, x)[1]
+    h, frames, values = v.where(is_free(lifted, x) & (hessian < jnp.inf), hessian, jnp.inf), [], []
+    taken = lifted.in_cones(hessian), lifted.in_cones(1 / t)
+    for (k, cones), own, inverse in zip(lifted.classes, *taken, strict=True):
+        V, ratio = _spectrum(lifted.parts[k], cones, u.pieces()[k], t.pieces()[k])
+        frames.append(V)
+        values.append(ratio * (own + inverse) + own)
+    return Curvature(tuple(frames), lifted.with_cones(h, values))
 
 
 def _spectrum(part: Part, cones: Cones, u: Array, t: Array) -> tuple[Array, Array]:
     """The eigenvectors of the Jacobian of each projection or prox, and `1 / j - 1` for each."""
-    frame = frames.frame_of(cones)
-    if isinstance(frame, frames.SpectralFrame):
-        V, a, b = each(frame.spectrum)(cones.take(u))
+    if isinstance(cones.member, SymmetricCone):
+        V, a, b = cones.each(type(cones.member).spectrum, cones.take(u))
         large, small = jnp.maximum(a, b), jnp.minimum(a, b)
         return V, jnp.where(large > 0, jnp.maximum(-small, 0) / large, jnp.inf)
 
@@ -95,24 +81,18 @@ def _spectrum(part: Part, cones: Cones, u: Array, t: Array) -> tuple[Array, Arra
     return V, jnp.where(j > noise, jnp.where(j < 1 - noise, 1 / j - 1, 0), jnp.inf)
 
 
-def regularised(
-    lifted: Lifted, plan: SparsePlan | None, scales: Scales, found: Curvature, share: Array
-) -> System:
-    """The system, with `rho` and `delta` at that share of the diagonals of `H` and `B H^-1 B'`."""
-    single = jnp.finfo(share.dtype).bits < 64
-    rho, inverses, h_max = [], [], []
-    for part, h, x, g in zip(lifted.parts, found.h, scales.x, scales.g, strict=True):
-        natural = g / x
-        own = h if part.Q is None else h + part.pool(part.Q.diagonal())
+def regularisation(
+    lifted: Lifted, scales: Scales, h: Vector, rho: Any, delta: Any, guard: Any
+) -> Regularisation:
+    """`rho` and `delta` at those shares of the diagonals of `H` and `B H^-1 B'`."""
+    levels, natural = arithmetic(lifted.std.dtype), scales.curvature
+    own = h + lifted.general_diagonal
+    inverse = lifted.pool(1 / v.maximum(own, natural))
+    diagonal = lifted.apply(inverse, lambda M: M.map(jnp.square))
+    return Regularisation(
         # `H^-1` is bounded, or its rounding would swamp the other columns' terms in `B H^-1 B'`.
-        least = natural * (0.1 if single else 1e-3)
-        rho.append(share * jnp.where(own > 0, jnp.maximum(own, least), natural))
-        inverses.append(part.pool(part.full(1 / jnp.maximum(own, natural))))
-        h_max.append(natural * (1e3 if single else 1e8))
-    diagonals = lifted.apply(inverses, lambda M: M.map(jnp.square))
-    delta = (
-        share * jnp.where(d > 0, d, r / y)
-        for d, r, y in zip(diagonals, scales.r, scales.y, strict=True)
+        rho * v.where(own > 0, v.maximum(own, levels.least_curvature * natural), natural),
+        delta * v.where(diagonal > 0, diagonal, scales.compliance),
+        jnp.asarray(4 * guard, lifted.std.dtype),
+        levels.most_curvature * natural,
     )
-    guard = jnp.asarray(4 * system.guard(share.dtype), share.dtype)
-    return system.factorised(lifted.std, plan, found, tuple(rho), tuple(delta), guard, tuple(h_max))

@@ -13,15 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxblock.core.cones import rows_into
 from jaxblock.core.newton import copies
-from jaxblock.core.newton import frames as frame
-from jaxblock.core.newton.lifting import Lifted, RowSet
-from jaxblock.core.standard_form import Optionals, Part, Vectors
+from jaxblock.core.newton.lifting import classes
+from jaxblock.core.standard_form import Optionals, Part, Rows, Standard, Vectors
 from jaxblock.linalg import device
 from jaxblock.linalg.consensus import Copies, Original, Tie
 from jaxblock.linalg.lapack import eye, inverse_cholesky
 from jaxblock.linalg.operators import Dense, Operator, Scale, matmul, sum_blocks
 from jaxblock.linalg.sums import as_dense
+from jaxblock.linalg.vectors import Vector
 
 
 class DenseFactor(NamedTuple):
@@ -34,34 +35,22 @@ class DenseFactor(NamedTuple):
     copies: Array | copies.Eliminated | None  # of each `T_i` of a consensus, unless `Eliminated`
 
 
-def is_consensus(lifted: Lifted) -> bool:
-    kinds = [type(M) for rows in lifted.rows if rows.group is None for M in rows.terms.values()]
-    return len(kinds) == 2 and set(kinds) == {Original, Copies}
+def _copies(std: Standard) -> int | None:
+    """The part with the copies, if the linking rows are a consensus and nothing else."""
+    kinds = {k: type(part.A) for k, part in enumerate(std.parts) if part.A is not None}
+    consensus = len(kinds) == 2 and set(kinds.values()) == {Original, Copies}
+    return next(k for k in kinds if kinds[k] is Copies) if consensus else None
 
 
-def _plain_copies(lifted: Lifted) -> int | None:
-    """The part with the copies of a consensus, if it has rows and a diagonal `H`."""
-    if not is_consensus(lifted):
-        return None
-    k = next(k for k, M in lifted.rows[0].terms.items() if isinstance(M, Copies))
-    part = lifted.parts[k]
-    has_rows = any(rows.group == part.group for rows in lifted.rows)
-    return k if has_rows and part.Q is None and not frame.classes(part) else None
+def _tie(std: Standard, k: int) -> Copies:
+    tie = std.parts[k].A
+    assert isinstance(tie, Copies)
+    return tie
 
 
-def _link(lifted: Lifted) -> RowSet | None:
-    return next((rows for rows in lifted.rows if rows.group is None), None)
-
-
-def _groups(lifted: Lifted) -> list[tuple[list[int], list[int]]]:
-    """The numbers of each group's parts, and of its row sets."""
-    return [
-        (
-            [k for k, part in enumerate(lifted.parts) if part.group == group],
-            [k for k, rows in enumerate(lifted.rows) if rows.group == group],
-        )
-        for group in sorted({part.group for part in lifted.parts})
-    ]
+def _plain(part: Part) -> bool:
+    """Whether it has rows and a diagonal `H`, so that a consensus's rows can go before its own."""
+    return part.D is not None and part.Q is None and not classes(part)
 
 
 def _stack(M: Operator, part: Part, consensus: bool = False) -> Array:
@@ -77,6 +66,10 @@ def _stack(M: Operator, part: Part, consensus: bool = False) -> Array:
 def _root(S: Array, terms: Array, guard: Array) -> Array:
     """`L^-1` for `L L' = S + guard diag(terms)`. The rounding in `S` is relative to `terms`."""
     return inverse_cholesky(S + guard * terms * eye(S.shape[-1], S.dtype))
+
+
+def _times(root: Array, M: Array) -> Array:
+    return root * M if root.shape[-1] == 1 else matmul(root, M)
 
 
 def _paired(shared: bool, rows: int, count: int) -> bool:
@@ -107,109 +100,75 @@ def _gram(left: Array, weights: Array | None, right: Array, summed: bool = False
 
 
 def factorise(
-    lifted: Lifted, frames: Sequence[Vectors], h: Vectors, delta: Vectors, guard: Array
+    std: Standard, frames: Sequence[Vectors], h: Vectors, delta: Rows, guard: Array
 ) -> DenseFactor:
     """For `H = diag(h) + V'Q V` in each part's frame `V`. Where `h` is infinite, `H^-1` is 0."""
-    inverse = tuple(_inverse(*own, guard) for own in zip(lifted.parts, frames, h, strict=True))
-    link, consensus, plain = _link(lifted), is_consensus(lifted), _plain_copies(lifted)
-    weights, eliminated = list(inverse), None
-    if plain is not None:
-        eliminated, weights[plain] = _copies_first(lifted, plain, inverse[plain], delta[0], guard)
+    inverse = tuple(_inverse(*own, guard) for own in zip(std.parts, frames, h, strict=True))
+    weights = [own if own.ndim == 2 else None for own in inverse]
+    copied, eliminated = _copies(std), None
+    if copied is not None and _plain(std.parts[copied]):
+        part, tie = std.parts[copied], _tie(std, copied)
+        T = as_dense(part.D, part.size)[..., : tie.size]  # type: ignore[arg-type]
+        eliminated, weights[copied] = copies.eliminate(tie, T, inverse[copied], delta.link, guard)
 
-    def side(rows: RowSet, k: int) -> Array:
-        part, M = lifted.parts[k], rows.terms[k]
+    def side(k: int, M: Operator | None) -> Array | None:
+        part = std.parts[k]
         if isinstance(M, Scale) and part.Q is None and not frames[k]:
             return jnp.broadcast_to(M.values.T, (M.values.shape[1], part.size))
-        rotated = frame.rows_into(part, frames[k], _stack(M, part, consensus))
+        if M is None:
+            return None
+        rotated = rows_into(classes(part), frames[k], _stack(M, part, copied is not None))
         return rotated if part.Q is None else matmul(rotated, inverse[k].mT)
 
-    numbers = range(len(lifted.rows))
-    sides = {(r, k): side(lifted.rows[r], k) for r in numbers for k in lifted.rows[r].terms}
+    A, D = zip(*((side(k, p.A), side(k, p.D)) for k, p in enumerate(std.parts)), strict=True)
 
-    def schur(first: int, second: int, parts: list[int], summed: bool = False) -> Array:
-        shared = [k for k in parts if (first, k) in sides and (second, k) in sides]
-        if not shared:
-            shape = 1, lifted.rows[first].shape[0], lifted.rows[second].shape[0]
-            return jnp.zeros(shape, guard.dtype)
-        diagonals = (weights[k] if lifted.parts[k].Q is None else None for k in shared)
-        grams = [
-            _gram(sides[first, k], diagonal, sides[second, k], summed)
-            for k, diagonal in zip(shared, diagonals, strict=True)
-        ]
-        return sum(grams[1:], grams[0])
+    def schur(left: Any, right: Any, group: int, summed: bool = False) -> Any:
+        """A group's terms of `left H^-1 right'`, or None if it has none."""
+        own = (k for k, part in enumerate(std.parts) if part.group == group)
+        both = [k for k in own if left[k] is not None and right[k] is not None]
+        grams = [_gram(left[k], weights[k], right[k], summed) for k in both]
+        return functools.reduce(jnp.add, grams) if grams else None
 
-    blocks, cross, complements, G = [], [], {}, None
-    for parts, sets in _groups(lifted):
-        count, root, E = lifted.parts[parts[0]].count, None, None
-
-        def joined(pieces: list[list[Array]], count: int = count) -> Array:
-            return jnp.block(
-                [[jnp.broadcast_to(a, (count, *a.shape[1:])) for a in r] for r in pieces]
-            )
-
-        if sets:
-            S = joined([[schur(a, b, parts) for b in sets] for a in sets])
-            shift = jnp.vstack([jnp.broadcast_to(delta[r], lifted.rows[r].shape) for r in sets])
+    blocks, cross, complements = [], [], {}
+    for group, shift in enumerate((*delta.blocks, None)):
+        root, E = None, None
+        if shift is not None:
+            S = schur(D, D, group)
             root = _root(S + shift.T[..., None] * eye(len(shift), S.dtype), S, guard)
-        if eliminated is not None and root is not None and plain in parts:
-            G = eliminated.summed_inverse(root)
-        elif link is not None and any(k in link.terms for k in parts):
-            whole = schur(0, 0, parts, not consensus)
-            rest = whole
-            if root is not None:
-                linked = sides[0, parts[0]].shape[1] if consensus else None
-                pieces = [schur(r, 0, parts)[..., :linked] for r in sets]
-                E = matmul(root, joined([[piece] for piece in pieces]))
-                rest = whole - _gram(E.mT, None, E.mT, not consensus)
-            complements[parts[0]] = rest, whole
+        whole = schur(A, A, group, copied is None)
+        if whole is not None and not (eliminated is not None and group == copied):
+            E = None if root is None else _times(root, schur(D, A, group))
+            rest = whole if E is None else whole - _gram(E.mT, None, E.mT, copied is None)
+            complements[group] = rest, whole
         blocks.append(root)
         cross.append(E)
-    factor = DenseFactor(inverse, tuple(blocks), tuple(cross), (), eliminated)
-    if link is None:
+    factor = DenseFactor(inverse, tuple(blocks[:-1]), tuple(cross[:-1]), (), eliminated)
+    if not complements:
         return factor
-    if not consensus:
+    if copied is None:
         S, whole = (
             functools.reduce(jnp.add, own) for own in zip(*complements.values(), strict=True)
         )
-        return factor._replace(
-            link=(_root(S + delta[0] * eye(len(delta[0]), S.dtype), whole, guard),)
-        )
+        shifted = S + delta.link * eye(len(delta.link), S.dtype)
+        return factor._replace(link=(_root(shifted, whole, guard),))
     # The complement is diag(T_i) + (1 1') (x) P. With G = sum T_i^-1, Woodbury needs G^-1 + P.
-    ends: dict[type, Any] = {type(M): complements.get(k) for k, M in link.terms.items()}
-    if G is None:
-        T, terms = ends[Copies]
-        size = T.shape[-1]
-        roots = _root(T + delta[0].reshape(-1, size, 1) * eye(size, T.dtype), terms, guard)
+    if eliminated is None:
+        (T, terms), size = complements.pop(copied), _tie(std, copied).size
+        roots = _root(T + delta.link.reshape(-1, size, 1) * eye(size, T.dtype), terms, guard)
         factor, G = factor._replace(copies=roots), _gram(roots.mT, None, roots.mT, True)
-    (P, terms), inner = ends[Original], _root(G, G, guard)
+    else:
+        G = eliminated.summed_inverse(blocks[copied])  # type: ignore[arg-type]
+    ((P, terms),), inner = complements.values(), _root(G, G, guard)
     G_inverse = matmul(inner.mT, inner)
     return factor._replace(link=(inner, _root(G_inverse + P, G_inverse + terms, guard)))
 
 
-def _copies_first(
-    lifted: Lifted, k: int, inverse: Array, delta: Array, guard: Array
-) -> tuple[copies.Eliminated, Array]:
-    part, tie = lifted.parts[k], lifted.rows[0].terms[k]
-    assert isinstance(tie, Copies)
-    pieces = [
-        _stack(rows.terms[k], part)[..., : tie.size]
-        if k in rows.terms
-        else jnp.zeros((1, rows.shape[0], tie.size), guard.dtype)
-        for rows in lifted.rows
-        if rows.group == part.group
-    ]
-    count = max(map(len, pieces))
-    T = jnp.concatenate([jnp.broadcast_to(a, (count, *a.shape[1:])) for a in pieces], axis=1)
-    return copies.eliminate(tie, T, inverse, delta, guard)
-
-
 def _inverse(part: Part, frames: Vectors, h: Array, guard: Array) -> Array:
     if part.Q is None:
-        return 1 / part.full(h)
-    free = jnp.isfinite(part.full(h)).T[..., None]
-    Q = frame.rows_into(part, frames, frame.rows_into(part, frames, _stack(part.Q, part)).mT)
-    H = jnp.where(free & free.mT, Q, 0)
-    H += jnp.where(free, part.full(h).T[..., None], 1) * eye(part.size, Q.dtype)
+        return 1 / h
+    free, into = jnp.isfinite(h).T[..., None], functools.partial(rows_into, classes(part), frames)
+    H = jnp.where(free & free.mT, into(into(_stack(part.Q, part)).mT), 0)
+    H += jnp.where(free, h.T[..., None], 1) * eye(part.size, H.dtype)
     return free * _root(H, H, guard)
 
 
@@ -218,92 +177,73 @@ def _both(root: Array, r: Array) -> Array:
     return Dense(root).rmv(Dense(root).mv(r))
 
 
-def divide(factor: DenseFactor, f: Vectors) -> Vectors:
+def divide(factor: DenseFactor, f: Vector) -> Vector:
     """`H^-1 f`."""
-    pairs = zip(factor.inverse, f, strict=True)
-    return tuple(inverse * v if inverse.ndim == 2 else _both(inverse, v) for inverse, v in pairs)
+    pairs = list(zip(factor.inverse, f.pieces(), strict=True))
+    plain = f * f.space.join(inverse if inverse.ndim == 2 else 0 for inverse, _ in pairs)
+    return plain.replaced({k: _both(*pair) for k, pair in enumerate(pairs) if pair[0].ndim == 3})
 
 
-def solve_rows(lifted: Lifted, factor: DenseFactor, r: Vectors) -> Vectors:
+def solve_rows(std: Standard, factor: DenseFactor, r: Rows) -> Rows:
     """`S^-1 r`."""
-    y, link = list(r), _link(lifted)
-    groups = list(zip(_groups(lifted), factor.blocks, factor.cross, strict=True))
-    sides = [jnp.vstack([r[k] for k in sets]) if sets else None for (_, sets), _, _ in groups]
-    copied = [
-        factor.copies is not None
-        and link is not None
-        and isinstance(link.terms.get(parts[0]), Copies)
-        for (parts, _), _, _ in groups
-    ]
-    early = isinstance(factor.copies, copies.Eliminated)
-    halves = [
-        None if root is None or side is None or (early and own) else Dense(root).mv(side)
-        for (_, root, _), side, own in zip(groups, sides, copied, strict=True)
-    ]
-    results: list[Any] = [None] * len(groups)
+    copied, early = _copies(std), isinstance(factor.copies, copies.Eliminated)
+    halves = {
+        group: Dense(root).mv(side)
+        for group, (root, side) in enumerate(zip(factor.blocks, r.blocks, strict=True))
+        if root is not None and not (early and group == copied)
+    }
+    y, y0 = list(r.blocks), r.link
 
     def with_copies(left: Array) -> Array:
         """`T_i^-1 left`. Where the copies went first, this solves their blocks' rows too."""
-        assert factor.copies is not None
+        assert factor.copies is not None and copied is not None
         if not isinstance(factor.copies, copies.Eliminated):
             return _both(factor.copies, left)
-        g = copied.index(True)
-        root, side = factor.blocks[g], sides[g]
-        assert root is not None and side is not None
-        solved, results[g] = factor.copies.solve(functools.partial(_both, root), left, side)
+        K = functools.partial(_both, factor.blocks[copied])  # type: ignore[arg-type]
+        solved, y[copied] = factor.copies.solve(K, left, r.blocks[copied])
         return solved
 
-    if link is not None:
+    if factor.link:
         # A consensus's rows are the columns of one array, with a column for each copy.
-        left = r[0].reshape(-1, factor.link[0].shape[-1]).T
-        for (_, _, E), half, own in zip(groups, halves, copied, strict=True):
-            if E is not None and half is not None:
-                left -= Dense(E).rmv(half) if own else sum_blocks(Dense(E).rmv(half))
-        if factor.copies is None:
+        left = r.link.reshape(-1, factor.link[0].shape[-1]).T
+        for group, half in halves.items():
+            if (E := factor.cross[group]) is not None:
+                left -= Dense(E).rmv(half) if group == copied else sum_blocks(Dense(E).rmv(half))
+        if copied is None:
             solved = _both(factor.link[0], left)
         else:
             mean = _both(factor.link[0], sum_blocks(with_copies(left)))
             solved = with_copies(left - (mean - _both(factor.link[0], _both(factor.link[1], mean))))
-        y[0] = solved.T.reshape(-1, 1)
-    for ((_, sets), root, E), half, own, result in zip(
-        groups, halves, copied, results, strict=True
-    ):
-        if root is not None and half is not None:
-            if E is not None:
-                half -= Dense(E).mv(solved if own else sum_blocks(solved))
-            result = Dense(root).rmv(half)
-        if sets:
-            ends = np.cumsum([lifted.rows[k].shape[0] for k in sets])
-            for k, piece in zip(sets, jnp.split(result, ends[:-1]), strict=True):
-                y[k] = piece
-    return tuple(y)
+        y0 = solved.T.reshape(-1, 1)
+    for group, half in halves.items():
+        if (E := factor.cross[group]) is not None:
+            half -= Dense(E).mv(solved if group == copied else sum_blocks(solved))
+        y[group] = Dense(factor.blocks[group]).rmv(half)  # type: ignore[arg-type]
+    return Rows(y0, tuple(y))
 
 
-def cost(lifted: Lifted) -> tuple[float, float]:
+def cost(std: Standard) -> tuple[float, float]:
     """The seconds that `factorise` may take, and the numbers that it stores."""
-    link = _link(lifted)
-    links = 0 if link is None else link.shape[0]
-    if link is not None and is_consensus(lifted):
-        links = next(M.size for M in link.terms.values() if isinstance(M, Tie))
+    copied = _copies(std)
+    links = len(std.b.link) if copied is None else _tie(std, copied).size
     flops, numbers, calls = 1.0 * links**3, 3.0 * links**2, 0
-    for parts, sets in _groups(lifted):
-        count, m = lifted.parts[parts[0]].count, sum(lifted.rows[r].shape[0] for r in sets)
-        linked = links * any(link is not None and k in link.terms for k in parts)
+    for group, (count, _, m) in enumerate(std.shapes):
+        linked = links * (std.parts[group].A is not None)
         flops += count * m * (m * m + m * linked + linked**2)
         numbers += count * (3 * m * m + 2 * m * linked)
-        if _plain_copies(lifted) in parts:
+        if group == copied and _plain(std.parts[group]):
             linked = 0
-        numbers += count * is_consensus(lifted) * linked**2
+        numbers += count * (copied is not None) * linked**2
         calls += count * (m > 1)
-        for k in parts:
-            part, n = lifted.parts[k], lifted.parts[k].size
-            plain = part.Q is None and not frame.classes(part)
-            terms = [(rows, rows.terms[k]) for rows in lifted.rows if k in rows.terms]
-            full = [(rows, M) for rows, M in terms if not (plain and isinstance(M, Scale))]
-            height = sum(linked if rows.group is None else rows.shape[0] for rows, _ in full)
-            flops += count * n * (height**2 + (part.Q is not None) * n * (n + height))
-            shared = plain and all(M.shared for rows, M in full if rows.group is not None or linked)
+        for part in (part for part in std.parts if part.group == group):
+            n, general = part.size, part.Q is not None
+            plain = not general and not classes(part)
+            terms = [(M, rows) for M, rows in ((part.A, linked), (part.D, m)) if M and rows]
+            full = [(M, rows) for M, rows in terms if not (plain and isinstance(M, Scale))]
+            height = sum(rows for _, rows in full)
+            flops += count * n * (height**2 + general * n * (n + height))
+            shared = plain and all(M.shared for M, _ in full)
             matrices = height if _paired(shared, height, count) else count
-            numbers += n * (2 * matrices * height + 3 * count * n * (part.Q is not None))
-            calls += count * (part.Q is not None)
+            numbers += n * (2 * matrices * height + 3 * count * n * general)
+            calls += count * general
     return device.seconds(flops, numbers, 40 + 4 * calls * device.on_cpu()), numbers

@@ -17,29 +17,77 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxblock._tree import replace
+from jaxblock._checks import Shape
+from jaxblock._tree import packed, replace
 from jaxblock.core.cones import Cones, cones_of
-from jaxblock.core.residuals import reduced_cost, slack_values
-from jaxblock.core.standard_form import Part, Point, Rows, Standard, Vectors
+from jaxblock.core.flat import Flat
+from jaxblock.core.residuals import Tested, reduced_cost
+from jaxblock.core.standard_form import Part, Point, Rows, Standard
 from jaxblock.core.tolerances import Magnitudes
-from jaxblock.linalg.operators import Coordinates, Operator, Scale
+from jaxblock.linalg import vectors as v
+from jaxblock.linalg.operators import Coordinates, Operator, Scale, Stacked
+from jaxblock.linalg.vectors import Vector
 from jaxblock.prox import L1, L2Norm, SecondOrderCone, Simplex
 from jaxblock.prox.base import Bounds, Function, Set, clip, safe_norm, with_infinities
 
-Change = Callable[[Operator], Operator]
-
-
-def _same(M: Operator) -> Operator:
-    return M
-
 
 class Scales(NamedTuple):
-    """Typical sizes of each variable `x`, reduced cost `g`, row `r` and multiplier `y`."""
+    """The typical `size` of a variable and its typical `cost`, in these units and row norms."""
 
-    x: Vectors
-    g: Vectors
-    r: Vectors
-    y: Vectors
+    unit: Vector
+    per_unit: Vector
+    norm: Vector
+    scalars: Array  # XLA makes a kernel of each division, and of each scalar that enters a loop
+
+    @classmethod
+    def of(cls, unit: Vector, norm: Vector, size: Array, cost: Array) -> "Scales":
+        """`stiffness` is `cost / size`, and `sigma` its inverse."""
+        scalars = packed([size, cost, cost, size], size.dtype)
+        return cls(unit, 1 / unit, norm, scalars / packed([1, 1, size, cost], size.dtype))
+
+    @property
+    def size(self) -> Array:
+        return self.scalars[0]
+
+    @property
+    def cost(self) -> Array:
+        return self.scalars[1]
+
+    @property
+    def stiffness(self) -> Array:
+        return self.scalars[2]
+
+    @property
+    def sigma(self) -> Array:
+        return self.scalars[3]
+
+    @property
+    def x(self) -> Vector:
+        return self.size * self.unit
+
+    @property
+    def g(self) -> Vector:
+        """That of a reduced cost."""
+        return self.cost * self.per_unit
+
+    @property
+    def r(self) -> Vector:
+        """That of a row."""
+        return self.size * self.norm
+
+    @property
+    def mu(self) -> Array:
+        """That of a variable times its multiplier."""
+        return self.size * self.cost
+
+    @property
+    def curvature(self) -> Vector:
+        return self.stiffness * v.square(self.per_unit)
+
+    @property
+    def compliance(self) -> Vector:
+        """That of a row over that of its multiplier."""
+        return self.sigma * v.square(self.norm)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,196 +115,212 @@ class BoundsAndCones(Set):
         return values
 
 
-class RowSet(NamedTuple):
-    """`sum_k terms[k] x_k = b`, in each block of a group; or over all blocks, if that is None."""
-
-    group: int | None
-    shape: tuple[int, int]
-    b: Array
-    terms: dict[int, Operator]
-
-
-class Lifted:
-    """`parts` and `rows` begin with those of the standard form. A part's `A` and `D` are None.
+class Lifted(Flat):
+    """A standard form whose parts, and each group's rows, begin with those of `given`.
 
     Without `norms`, L1 and L2Norm are left as they are: they have a prox, but no barrier.
     """
 
-    def __init__(self, std: Standard, norms: bool = True) -> None:
-        self.std, self.parts = std, [replace(part, A=None, D=None) for part in std.parts]
-        self._source = list(range(len(std.parts)))  # the part whose units each one has
-        self._sums: dict[int, int] = {}  # the row sets that were added for a part
-        self._ties: dict[int, tuple[int, Function]] = {}
-        linked = {k: part.A for k, part in enumerate(std.parts) if part.A is not None}
-        self.rows = [RowSet(None, (len(std.b.link), 1), std.b.link, linked)] * bool(linked)
-        for group, (shape, b) in enumerate(zip(std.shapes, std.b.blocks, strict=True)):
-            terms = {k: p.D for k, p in enumerate(std.parts) if p.D and p.group == group}
-            if b is not None:
-                self.rows.append(RowSet(group, (shape.rows, shape.count), b, terms))
-        self.own_rows = len(self.rows)
-        for k, part in enumerate(std.own):
-            self._lift(k, part, norms)
+    def __init__(self, given: Standard, norms: bool = True) -> None:
+        self.given, self._new = given, list(given.parts)
+        self._source = list(range(len(given.parts)))  # the part whose units each one has
+        self._sums: dict[int, tuple[slice, Operator]] = {}  # the rows that were added for a part
+        self._ties: dict[int, tuple[slice, list[int], Function]] = {}  # and the parts
+        sides, shapes = zip(*(self._lift(k, norms) for k in range(len(given.own))), strict=True)
+        std = replace(given, parts=tuple(self._new), b=Rows(given.b.link, sides), shapes=shapes)
+        super().__init__(std, slacks=True)
+        # They are cached, and so must not first be made inside a loop's trace.
+        _ = self.c, self.q, self.curvature, self.bounds, self.b
+        self.classes = [(k, cones) for k, part in enumerate(self.parts) for cones in classes(part)]
 
-    def _lift(self, k: int, part: Part, norms: bool) -> None:
-        domain = None if part.domain is None else self._without_simplices(k, part, part.domain)
-        theta = part.function
-        separable = domain is None or domain.separable
-        if theta is not None:
-            barrier = norms and isinstance(theta, L1 | L2Norm)
-            if barrier or not (domain is None or (separable and theta.separable)):
-                self._tie(k, part, theta, barrier)
-                theta = None
-        new = replace(self.parts[k], domain=domain, theta=theta, split=None)
+    def _lift(self, k: int, norms: bool) -> tuple[Array | None, Shape]:
+        """Lift group k, and give its right side and its shape."""
+        part, shape, b = self._new[k], self.given.shapes[k], self.given.b.blocks[k]
+        one = jnp.ones((1, 1), self.given.dtype)
+        own = {j: p.D for j, p in enumerate(self._new) if p.group == k and p.D is not None}
+        sets: list[tuple[Array, dict[int, Operator]]] = [] if b is None else [(b, own)]
+        domain, sums = _without_simplices(part, one)
+        if sums is not None:
+            self._sums[k] = slice(shape.rows, shape.rows + sums.shape[0]), sums
+            sets.append((one.repeat(sums.shape[0], 0), {k: sums}))
+        theta, separable = part.function, domain is None or domain.separable
+        barrier = norms and isinstance(theta, L1 | L2Norm)
+        if theta and (barrier or not (domain is None or (separable and theta.separable))):
+            terms: dict[int, Operator] = {k: Scale(one)}
+            for new, operator in _stand_ins(part, theta, barrier, one):
+                terms[len(self._new)] = operator
+                self._new.append(new)
+                self._source.append(k)
+            self._ties[k] = slice(sum(len(side) for side, _ in sets), None), [*terms][1:], theta
+            sets.append((0 * one.repeat(part.size, 0), terms))
+            theta = None
+        new = replace(part, domain=domain, theta=theta, split=None)
         if isinstance(part.Q, Scale) and new.separable:
             new = replace(new, Q=None, q=part.Q.values + (0 if part.q is None else part.q))
-        self.parts[k] = new
+        self._new[k], heights = new, tuple(len(side) for side, _ in sets)
+        for j in {j for _, terms in sets for j in terms}:
+            members = tuple(terms.get(j) for _, terms in sets)
+            D = members[0] if len(sets) == 1 else Stacked(members, heights)
+            self._new[j] = replace(self._new[j], D=D)
+        return _stacked([side for side, _ in sets]), shape._replace(rows=sum(heights))
 
-    def _without_simplices(self, k: int, part: Part, domain: Set) -> BoundsAndCones:
-        classes, (lower, upper) = cones_of(domain, part.size), domain.bounds()
-        slices = [row for c in classes if isinstance(c.member, Simplex) for row in c.index]
-        if slices:
-            cols, one = np.concatenate(slices), jnp.ones((1, 1), self.std.dtype)
-            rows = np.repeat(np.arange(len(slices)), [len(row) for row in slices])
-            sums = Coordinates(rows, cols, one.repeat(len(cols), 0), (len(slices), part.size))
-            self._sums[k] = len(self.rows)
-            self.rows.append(RowSet(part.group, (len(slices), part.count), one, {k: sums}))
-            inside = np.isin(np.arange(part.size), cols)[:, None]
-            lower = jnp.where(inside, 0 * one, -np.inf if lower is None else lower)
-        others = tuple(c for c in classes if not isinstance(c.member, Simplex))
-        return BoundsAndCones((lower, upper), others)
+    @property
+    def general_diagonal(self) -> Vector:
+        """That of each general `Q`, averaged over a cone."""
+        return self.of_parts(lambda part: part.Q and part.pool(part.Q.diagonal()))
 
-    def _tie(self, k: int, part: Part, theta: Function, barrier: bool) -> None:
-        one, (n, count) = jnp.ones((1, 1), self.std.dtype), part.shape
-        bare = Part(part.group, n, count)
-        added: list[tuple[Part, Operator]] = [(replace(bare, theta=theta), Scale(-one))]
-        if barrier and isinstance(theta, L1):
-            half = replace(bare, c=theta.weight, domain=BoundsAndCones((0.0, None)))
-            added = [(half, Scale(-one)), (half, Scale(one))]
-        elif barrier and isinstance(theta, L2Norm):
-            cone = BoundsAndCones((None, None), tuple(cones_of(SecondOrderCone(), n + 1)))
-            c = (np.arange(n + 1) == 0)[:, None] * jnp.atleast_2d(theta.weight)
-            tail = Coordinates(np.arange(n), np.arange(1, n + 1), -one.repeat(n, 0), (n, n + 1))
-            added = [(replace(bare, size=n + 1, c=c, domain=cone), tail)]
-        terms: dict[int, Operator] = {k: Scale(one)}
-        for new, operator in added:
-            terms[len(self.parts)] = operator
-            self.parts.append(new)
-            self._source.append(k)
-        self._ties[k] = len(self.rows), theta
-        self.rows.append(RowSet(part.group, part.shape, 0 * one, terms))
-
-    def apply(self, x: Sequence[Array], changed: Change = _same) -> Vectors:
-        """`B x`, with each matrix `changed`."""
-
-        def product(rows: RowSet, k: int, M: Operator) -> Array:
-            M = changed(M)
-            return M.total(self.parts[k].full(x[k])) if rows.group is None else M.mv(x[k])
-
-        return tuple(
-            jnp.broadcast_to(sum(product(rows, *term) for term in rows.terms.items()), rows.shape)
-            for rows in self.rows
-        )
-
-    def adjoint(self, y: Sequence[Array], changed: Change = _same) -> Vectors:
-        """`B'y`, with each matrix `changed`."""
-
-        def column(k: int, part: Part) -> Array:
-            terms = [(r.terms[k], v) for r, v in zip(self.rows, y, strict=True) if k in r.terms]
-            products = [changed(M).rmv(v) for M, v in terms]
-            return part.full(sum(products) if terms else jnp.zeros((), self.std.dtype))
-
-        return tuple(column(k, part) for k, part in enumerate(self.parts))
-
-    def violation(self, x: Sequence[Array]) -> Vectors:
-        """`b - B x`."""
-        return tuple(rows.b - value for rows, value in zip(self.rows, self.apply(x), strict=True))
-
-    def inherited(self, values: Sequence[Array]) -> Vectors:
-        """A value for each lifted variable, from those of the standard form's."""
-        return tuple(
+    def inherited(self, values: Sequence[Array]) -> Vector:
+        """A value for each lifted variable, from those of the given parts."""
+        return self.variables.join(
             values[k] if part.size == self.parts[k].size else values[k][:1]
             for k, part in zip(self._source, self.parts, strict=True)
         )
 
+    def padded(self, x: Vector) -> Vector:
+        """A vector on the caller's variables, with 0 on the others."""
+        own = x.pieces(full=False)
+        return self.variables.join([*own, *[None] * (len(self.parts) - len(own))])
+
+    def with_rows(self, y: Vector, added: Callable[[int], Sequence[Array]]) -> Vector:
+        """A vector on the given rows, with `added(k)` on the sums and the ties of group k."""
+        if not self._sums and not self._ties:
+            return y
+        link, *blocks = y.pieces(full=False)
+        return self.rows.join([link, *(_stacked([a, *added(k)]) for k, a in enumerate(blocks))])
+
+    def padded_rows(self, y: Vector) -> Vector:
+        """A vector on the given rows, with 0 on the others."""
+        more = [
+            new.rows - old.rows for new, old in zip(self.std.shapes, self.given.shapes, strict=True)
+        ]
+        return self.with_rows(y, lambda k: [jnp.zeros((more[k], 1), self.std.dtype)])
+
+    def given_rows(self, y: Vector) -> Rows:
+        link, *blocks = y.pieces()
+        pairs = zip(blocks, self.given.shapes, strict=True)
+        return Rows(link, tuple(own[: shape.rows] if shape.rows else None for own, shape in pairs))
+
     def scales(self, typical: Magnitudes) -> Scales:
-        std = self.std
-        given = (*typical.units, *(std.slack_rows(slack, typical.rows) for slack in std.slacks))
-        units = self.inherited(given)
-        added = (
-            M.mv(units[k]) for r in self.rows[self.own_rows :] for k, M in [*r.terms.items()][:1]
-        )
-        norms = (*self.listed(typical.rows), *added)
-        x, r = (tuple(typical.size * a for a in own) for own in (units, norms))
-        g, y = (tuple(typical.cost / a for a in own) for own in (units, norms))
-        return Scales(x, g, r, y)
+        given, own, sizes = self.given, typical.unit.pieces(full=False), typical.sizes
+        rows = Flat(given).as_rows(typical.norm, full=False)
+        unit = self.inherited([*own, *(given.slack_rows(slack, rows) for slack in given.slacks)])
 
-    def listed(self, rows: Rows) -> list[Array]:
-        """The values of the standard form's rows, in the order of `self.rows`."""
-        groups = (row_set.group for row_set in self.rows[: self.own_rows])
-        return [rows.link if group is None else rows.blocks[group] for group in groups]  # type: ignore[misc]
+        def norms(k: int) -> list[Array]:
+            sums = [self._sums[k][1].mv(own[k])] if k in self._sums else []
+            return [*sums, own[k]] if k in self._ties else sums
 
-    def unlisted(self, y: Sequence[Array]) -> Rows:
-        found = {rows.group: v for rows, v in zip(self.rows[: self.own_rows], y, strict=False)}
-        blocks = tuple(found.get(group) for group in range(len(self.std.shapes)))
-        return Rows(found.get(None, self.std.b.link), blocks)
+        norm = self.with_rows(typical.norm, norms)
+        return Scales.of(unit, norm, sizes.size, sizes.cost)
 
-    def extended(self, typical: Magnitudes, point: Point) -> tuple[Vectors, Vectors]:
-        """The lifted `x` and `y` of a point that has every multiplier."""
-        x, y = [*point.x, *slack_values(self.std, typical, point)], self.listed(point.y)
-        for k, (own, z, s) in enumerate(zip(point.x, point.z, point.s, strict=True)):
-            assert z is not None and s is not None
-            if k in self._sums:
-                # z is the row's multiplier on the support of x, whose entries add up to 1.
-                y.append(self.rows[self._sums[k]].terms[k].mv(own * z))
-            if k in self._ties:
-                row, theta = self._ties[k]
-                y.append(s)
-                added = [self.parts[j] for j in self.rows[row].terms][1:]
-                if added[0].theta is not None:
-                    x.append(own)
-                elif isinstance(theta, L1):
-                    # With no weight, zero is no kink: p and q may both stay positive.
-                    spare = ((theta.weight == 0) & (own == 0)) * typical.size * typical.units[k]
-                    x += [jnp.maximum(own, 0) + spare, jnp.maximum(-own, 0) + spare]
-                else:
-                    x.append(jnp.vstack([safe_norm(own), own]))
-        return tuple(x), tuple(y)
+    def extended(self, typical: Magnitudes, point: Tested) -> tuple[Vector, Vector, Vector]:
+        """The lifted `x` and `y` of a point; and `|B| |x|` in the given rows."""
+        given, own, z = self.given, point.x.pieces(), point.z.pieces()
+        values, terms = (flat := Flat(given)).with_terms(point.x)
+        x = [*own, *(s.nearest(given.slack_rows(s, flat.as_rows(values))) for s in given.slacks)]
+        for k, (_, added, theta) in self._ties.items():
+            if self.parts[added[0]].theta is not None:
+                x.append(own[k])
+            elif isinstance(theta, L1):
+                # With no weight, zero is no kink: p and q may both stay positive.
+                size = typical.sizes.size * typical.unit.pieces()[k]
+                spare = ((theta.weight == 0) & (own[k] == 0)) * size
+                x += [jnp.maximum(own[k], 0) + spare, jnp.maximum(-own[k], 0) + spare]
+            else:
+                x.append(jnp.vstack([safe_norm(own[k]), own[k]]))
 
-    def restricted(self, x: Sequence[Array], y: Sequence[Array], inside: bool = False) -> Point:
-        """The point for the caller's problem, with the multipliers that the test cannot derive.
+        def multipliers(k: int) -> list[Array]:
+            # z is a sum's multiplier on the support of x, whose entries add up to 1.
+            sums = [self._sums[k][1].mv(own[k] * z[k])] if k in self._sums else []
+            return [*sums, point.s.pieces()[k]] if k in self._ties and point.s else sums
 
-        For a point strictly `inside` its bounds, that is all of them.
+        return self.variables.join(x), self.with_rows(point.y, multipliers), terms
+
+    def restricted(self, x: Vector, y: Vector, inside: bool = False) -> Point:
+        """The point for the caller's problem, with each `s` that the test cannot derive.
+
+        For a point that may be strictly `inside` its bounds, that is all of them.
         """
-        rows, own = self.unlisted(y), range(len(self.std.own))
-        z, s = zip(*(self._multipliers(k, x[k], y, rows, inside) for k in own), strict=True)
-        return Point(tuple(x[: len(own)]), rows, z, s, (None,) * len(own))
+        own, absent = x.pieces()[: len(self.given.own)], (None,) * len(self.given.own)
+        s = tuple(self._subgradient(k, at, y, inside) for k, at in enumerate(own))
+        return Point(own, self.given_rows(y), absent, s, absent)
 
-    def _multipliers(
-        self, k: int, x: Array, y: Sequence[Array], rows: Rows, inside: bool
-    ) -> tuple[Array | None, Array | None]:
-        part, theta, domain = self.std.own[k], self.parts[k].theta, self.parts[k].domain
-        g, s = reduced_cost(self.std, part, x, rows), None
+    def _subgradient(self, k: int, x: Array, y: Vector, inside: bool) -> Array | None:
+        part = self.parts[k]
         if k in self._ties:
-            s = y[self._ties[k][0]]
-        elif theta is not None and domain is None and (inside or not theta.separable):
-            s = g
-        elif theta is not None and domain is not None and (inside or part.split is not None):
-            # Where theta's limit is tighter than the domain's, that bound's multiplier is in s.
-            (low, high), (lower, upper) = (with_infinities(t.bounds()) for t in (theta, domain))
-            # Unlike `g`, this has the multiplier of a simplex's sum taken out.
-            rest = part.cost + part.quadratic(x) - self.adjoint(y)[k]
-            s = -theta.slope(x, -rest)
-            s = jnp.where(jnp.where(rest > s, low > lower, high < upper), rest, s)
-        if part.domain is None or (part.domain.separable and not inside):
-            return None, s
-        return g if s is None else g - s, s
+            return y.pieces()[1 + k][self._ties[k][0]]
+        if part.theta is None or not (inside or self.given.own[k].split or part.pools):
+            return None
+        # Unlike the caller's reduced cost, this has the multiplier of a simplex's sum taken out.
+        rest = reduced_cost(self.std, part, x, self.as_rows(y))
+        if part.domain is None:
+            return rest
+        # Where theta's limit is tighter than the domain's, that bound's multiplier is in s.
+        (low, high), (lower, upper) = (
+            with_infinities(t.bounds()) for t in (part.theta, part.domain)
+        )
+        s = -part.theta.slope(x, -rest)
+        return jnp.where(jnp.where(rest > s, low > lower, high < upper), rest, s)
 
-    def on_kinks(self, x: Sequence[Array]) -> Vectors:
+    def on_kinks(self, x: Vector) -> Vector:
         """`x`, with exact zeros where the variables that stand for a norm of it are zero."""
-        exact = list(x)
-        for k, (row, _) in self._ties.items():
-            added = [j for j in self.rows[row].terms if j != k and self.parts[j].theta is None]
-            if added:
-                length = x[added[0]][:1] if len(added) == 1 else x[added[0]] + x[added[1]]
-                exact[k] = self.parts[k].nearest(jnp.where(length == 0, 0, x[k]))
-        return tuple(exact)
+        own, exact = x.pieces(), {}
+        for k, (_, added, _) in self._ties.items():
+            if self.parts[added[0]].theta is None:
+                length = own[added[0]][:1] if len(added) == 1 else own[added[0]] + own[added[1]]
+                exact[k] = self.parts[k].nearest(jnp.where(length == 0, 0, own[k]))
+        return x.replaced(exact)
+
+    def in_cones(self, x: Vector) -> list[Array]:
+        """What each of the `classes` takes of `x`."""
+        return [cones.take(x.pieces()[k]) for k, cones in self.classes]
+
+    def with_cones(self, x: Vector, values: Sequence[Array]) -> Vector:
+        """`x`, with what `in_cones` would give replaced."""
+        pieces: dict[int, Array] = {}
+        for (k, cones), own in zip(self.classes, values, strict=True):
+            pieces[k] = cones.put(pieces[k] if k in pieces else x.pieces()[k], own)
+        return x.replaced(pieces)
+
+
+def classes(part: Part) -> tuple[Cones, ...]:
+    """The slices of a lifted part that need a frame: its cones, or all for a caller's prox."""
+    if part.theta is not None and not part.theta.separable:
+        return (Cones(None, np.arange(part.size)[None]),)
+    return part.domain.classes if isinstance(part.domain, BoundsAndCones) else ()
+
+
+def _stacked(arrays: Sequence[Array]) -> Array | None:
+    count = max((a.shape[1] for a in arrays), default=0)
+    return jnp.vstack([jnp.broadcast_to(a, (len(a), count)) for a in arrays]) if count else None
+
+
+def _without_simplices(part: Part, one: Array) -> tuple[BoundsAndCones | None, Coordinates | None]:
+    """The domain with `x >= 0` for each simplex, and the matrix of their sums."""
+    if part.domain is None:
+        return None, None
+    found, (lower, upper), sums = cones_of(part.domain, part.size), part.domain.bounds(), None
+    if slices := [row for c in found if isinstance(c.member, Simplex) for row in c.index]:
+        cols = np.concatenate(slices).astype(np.int32)
+        rows = np.repeat(np.arange(len(slices), dtype=np.int32), [len(row) for row in slices])
+        sums = Coordinates(rows, cols, one.repeat(len(cols), 0), (len(slices), part.size))
+        inside = np.isin(np.arange(part.size), cols)[:, None]
+        lower = jnp.where(inside, 0 * one, -np.inf if lower is None else lower)
+    others = tuple(c for c in found if not isinstance(c.member, Simplex))
+    return BoundsAndCones((lower, upper), others), sums
+
+
+def _stand_ins(
+    part: Part, theta: Function, barrier: bool, one: Array
+) -> list[tuple[Part, Operator]]:
+    """The parts that take a theta over, with their columns in the rows that tie them to `x`."""
+    bare, n = Part(part.group, part.size, part.count), part.size
+    if barrier and isinstance(theta, L1):
+        half = replace(bare, c=theta.weight, domain=BoundsAndCones((0.0, None)))
+        return [(half, Scale(-one)), (half, Scale(one))]
+    if barrier and isinstance(theta, L2Norm):
+        cone = BoundsAndCones((None, None), tuple(cones_of(SecondOrderCone(), n + 1)))
+        c = (np.arange(n + 1) == 0)[:, None] * jnp.atleast_2d(theta.weight)
+        rows = np.arange(n, dtype=np.int32)
+        tail = Coordinates(rows, rows + 1, -one.repeat(n, 0), (n, n + 1))
+        return [(replace(bare, size=n + 1, c=c, domain=cone), tail)]
+    return [(replace(bare, theta=theta), Scale(-one))]

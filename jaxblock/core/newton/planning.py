@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from jaxblock._stages import as_compilation
 from jaxblock.core import costs
-from jaxblock.core.newton import dense, frames, sparse
+from jaxblock.core.newton import dense, sparse
 from jaxblock.core.newton.lifting import Lifted
-from jaxblock.core.plan import plan
-from jaxblock.core.standard_form import Standard, standardize
+from jaxblock.core.plan import Plan, plan
+from jaxblock.core.standard_form import Standard
 from jaxblock.linalg import device
 from jaxblock.linalg.factor.choose import Policy
 from jaxblock.linalg.operators import Dense, Scale
@@ -63,14 +63,14 @@ class Outline:
     """A problem without its numbers, and the options that limit its factors."""
 
     structure: Any
-    leaves: tuple[tuple[tuple[int, ...], Any], ...]
+    leaves: tuple[tuple[tuple[int, ...], Any, bool], ...]
     policy: Policy
 
     @classmethod
     def of(cls, problem: Problem, policy: Policy) -> "Outline":
         leaves, structure = jax.tree.flatten(problem)
         options = {name: getattr(policy, name) for name in Policy.__dataclass_fields__}
-        shapes = tuple((jnp.shape(a), jnp.result_type(a)) for a in leaves)
+        shapes = tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves))
         return cls(structure, shapes, Policy(**options))
 
     def survey(self) -> Survey:
@@ -87,33 +87,35 @@ class Outline:
         return memory[self.policy.linear_solver] / 8
 
     def inspect(self, look: Any) -> Any:
-        """`look(standard form)`, traced so that numbers are abstract and index tables are not."""
+        """`look(plan)`, traced so that numbers are abstract and index tables are not."""
         found = []
 
         def trace(leaves: list[Any]) -> None:
             laid = plan(self.structure.unflatten(leaves), self.policy)
-            found.append(look(standardize(laid.problem, laid.shapes, laid.links, laid.dtype)))
+            with jax.enable_x64(laid.wide == np.float64):
+                found.append(look(laid))
 
-        jax.eval_shape(trace, [jax.ShapeDtypeStruct(*leaf) for leaf in self.leaves])
+        jax.eval_shape(
+            trace, [jax.ShapeDtypeStruct(*own[:2], weak_type=own[2]) for own in self.leaves]
+        )
         return found[0]
 
 
 @functools.lru_cache(maxsize=64)
 def _survey(outline: Outline) -> Survey:
-    def look(std: Standard) -> Survey:
-        lifted = Lifted(std)
-        classes = [(p, cones) for p in lifted.parts for cones in frames.classes(p)]
+    def look(laid: Plan) -> Survey:
+        lifted = Lifted(std := laid.standard())
+        classes = [(lifted.parts[k], cones) for k, cones in lifted.classes]
         rotation, stored = 0.0, 0.0
         for part, cones in classes:
             count, length = cones.index.shape
-            order = {frames.Frame: length, frames.MatrixFrame: (2 * length) ** 0.5}
-            k, many = order.get(type(frames.frame_of(cones)), 0), part.count * count
+            k, many = cones.frame.order(length), part.count * count
             rotation += many * device.seconds(60 * k**3, length, 10 * (k > 0) * device.on_cpu())
             stored += many * k * k
         # A solve with sGS-ADMM's own factors moves a few numbers per row, or more in a large block.
         solves = sum(s.rows * min(s.rows, 30) * (1 + s.count / 10) for s in std.shapes)
         step = 3 * costs.products(std) + rotation / 3 + device.seconds(passed=solves / 2)
-        seconds, numbers = dense.cost(lifted)
+        seconds, numbers = dense.cost(lifted.std)
         blocks = NewtonPlan(None, (seconds + rotation) / step, seconds + rotation, numbers + stored)
         fits = blocks.numbers <= outline.limit
         matrices = [M for part in std.own for M in (part.Q, part.A, part.D) if M is not None]
@@ -140,7 +142,7 @@ def _newton(outline: Outline) -> NewtonPlan | None:
     survey = outline.survey()
     if not survey.searched:
         return survey.dense
-    found = outline.inspect(lambda std: sparse.analyse(Lifted(std), outline.limit))
+    found = outline.inspect(lambda laid: sparse.analyse(Lifted(laid.standard()), outline.limit))
     if found is None:
         return survey.dense
     seconds = found[1] + survey.cones

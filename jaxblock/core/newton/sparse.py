@@ -4,7 +4,7 @@ Variables with a diagonal `H` and a short column are eliminated first, which giv
 equations. The others, and all rows, are the nodes of a multifrontal `L S L'`.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 
 from jaxblock._tree import pytree
-from jaxblock.core.newton import frames as frame
 from jaxblock.core.newton.lifting import Lifted
 from jaxblock.core.standard_form import Vectors
 from jaxblock.linalg import device
@@ -21,7 +20,16 @@ from jaxblock.linalg.consensus import Copies, Tie
 from jaxblock.linalg.ell import take
 from jaxblock.linalg.factor import fronts, ldl
 from jaxblock.linalg.factor.elimination import column_pairs
-from jaxblock.linalg.operators import Coordinates, Dense, Flattened, Operator, Scale, matmul
+from jaxblock.linalg.operators import (
+    Coordinates,
+    Dense,
+    Flattened,
+    Operator,
+    Scale,
+    Stacked,
+    matmul,
+)
+from jaxblock.linalg.vectors import Space, Vector, concatenate
 
 # The first elimination may make this many terms for each entry of `B`.
 _PAIRS = 30
@@ -72,29 +80,31 @@ def _coordinates(M: Operator, size: int, count: int) -> _Entries:
 
 
 def _starts(lifted: Lifted) -> list[int]:
-    shapes = [part.shape for part in lifted.parts] + [rows.shape for rows in lifted.rows]
+    shapes = lifted.variables.shapes + lifted.rows.shapes
     return np.cumsum([0, *(n * count for n, count in shapes)]).tolist()
 
 
-def _entries(lifted: Lifted) -> Iterator[tuple[int | None, int, _Entries]]:
-    """The row set, or None for `Q`, the part, and the entries of every matrix."""
-    for r, rows in enumerate(lifted.rows):
-        for k, M in rows.terms.items():
-            yield r, k, _coordinates(M, *lifted.parts[k].shape)
+def _matrices(lifted: Lifted) -> Iterator[tuple[int | None, int, int, Operator]]:
+    """Each matrix, after its piece of the rows (None for `Q`), its first row, and its part."""
     for k, part in enumerate(lifted.parts):
-        if part.Q is not None:
-            yield None, k, _coordinates(part.Q, *part.shape)
+        for r, M in ((0, part.A), (1 + part.group, part.D), (None, part.Q)):
+            if isinstance(M, Stacked):
+                yield from ((r, rows.start, k, member) for rows, member in M.placed())
+            elif M is not None:
+                yield r, 0, k, M
+
+
+def _entries(lifted: Lifted) -> Iterator[tuple[int | None, int, _Entries]]:
+    for r, first, k, M in _matrices(lifted):
+        found = _coordinates(M, *lifted.parts[k].shape)
+        offset = first * (1 if found.count else lifted.parts[k].count)
+        yield r, k, found._replace(rows=found.rows + offset)
 
 
 def entry_count(lifted: Lifted) -> float:
     """The number of entries; infinite if a pattern is traced."""
-    total = sum(
-        part.count * cones.index.size * cones.index.shape[1]
-        for part in lifted.parts
-        for cones in frame.classes(part)
-    )
-    matrices = [(k, M) for rows in lifted.rows for k, M in rows.terms.items()]
-    for k, M in matrices + [(k, part.Q) for k, part in enumerate(lifted.parts) if part.Q]:
+    total = sum(lifted.parts[k].count * c.index.size * c.index.shape[1] for k, c in lifted.classes)
+    for _, _, k, M in _matrices(lifted):
         if isinstance(M, Dense):
             total += M.values[0].size * lifted.parts[k].count
         elif isinstance((found := _coordinates(M, *lifted.parts[k].shape)).rows, np.ndarray):
@@ -111,23 +121,23 @@ def analyse(lifted: Lifted, limit: float) -> tuple[SparsePlan, float] | None:
     for r, k, (rows, cols, _, count) in _entries(lifted):
         rows, cols = rows.astype(int), cols.astype(int)
         if count is not None:
-            blocks, linking = np.arange(count), r is not None and lifted.rows[r].group is None
+            blocks = np.arange(count)
             cols = cols[:, None] * count + blocks
-            rows = rows[:, None] + 0 * blocks if linking else rows[:, None] * count + blocks
+            rows = rows[:, None] + 0 * blocks if r == 0 else rows[:, None] * count + blocks
         ends.append(np.array([rows + starts[k if r is None else parts + r], cols + starts[k]]))
-    for start, part in zip(starts, lifted.parts, strict=False):
-        for cones in frame.classes(part):
-            own = start + cones.index * part.count + np.arange(part.count)[:, None, None]
-            ends.append(np.array(np.broadcast_arrays(own[..., None], own[..., None, :])))
+    in_cones = []
+    for k, cones in lifted.classes:
+        count = lifted.parts[k].count
+        in_cones.append(own := starts[k] + cones.index * count + np.arange(count)[:, None, None])
+        ends.append(np.array(np.broadcast_arrays(own[..., None], own[..., None, :])))
     (i, j), variables = np.hstack([a.reshape(2, -1) for a in ends]), starts[parts]
 
     in_B = i >= variables
     lengths = np.bincount(j[in_B], minlength=variables)
     lone = np.ones(variables, bool)
     lone[i[~in_B & (i != j)]] = lone[j[~in_B & (i != j)]] = False
-    for start, part in zip(starts, lifted.parts, strict=False):
-        for cones in frame.classes(part):
-            lone[start + cones.index[..., None] * part.count + np.arange(part.count)] = False
+    for own in in_cones:
+        lone[own] = False
     # A long column would fill its rows in, so it stays a node.
     ordered = np.sort(lengths[lone])
     fits = np.cumsum(ordered**2 / 2) <= _PAIRS * in_B.sum()
@@ -160,35 +170,30 @@ def analyse(lifted: Lifted, limit: float) -> tuple[SparsePlan, float] | None:
     return plan, found.seconds + device.seconds(passed=6 * (len(position) + 2 * len(i)))
 
 
-def _flat(arrays: Sequence[Array], items: Sequence) -> Array:
-    pairs = zip(arrays, items, strict=True)
-    return jnp.concatenate([jnp.broadcast_to(a, item.shape).ravel() for a, item in pairs])
+def _flat(vector: Vector) -> Array:
+    return vector.space._replace(flat=True).join(vector.pieces()).arrays[0]
+
+
+def _unflat(array: Array, space: Space) -> Vector:
+    return space.join(Vector((array,), space._replace(flat=True)).pieces())
 
 
 def factorise(
-    plan: SparsePlan,
-    lifted: Lifted,
-    frames: Sequence[Vectors],
-    h: Vectors,
-    delta: Vectors,
-    guard: Array,
+    plan: SparsePlan, lifted: Lifted, frames: Vectors, h: Vector, delta: Vector, guard: Array
 ) -> SparseFactor:
     """For `H = V diag(h) V' + Q`. Within a cone, `h` must be finite."""
     values = [
         jnp.broadcast_to(found.values, (len(found.rows), found.count or 1)).ravel()
         for _, _, found in _entries(lifted)
     ]
-    diagonal = []
-    for part, own, curvature in zip(lifted.parts, frames, h, strict=True):
-        curvature = part.full(curvature)
-        for cones, V in zip(frame.classes(part), own, strict=True):
-            axes = frame.matrices(cones, V)
-            H = matmul(axes * cones.take(curvature)[..., None, :], axes.mT)
-            values.append(H.ravel())
-            curvature = cones.put(curvature, jnp.diagonal(H, axis1=-2, axis2=-1))
-        diagonal.append(curvature if part.Q is None else curvature + part.Q.diagonal())
-    roots = jax.lax.rsqrt(_flat(diagonal, lifted.parts))
-    shifts = _flat(delta, lifted.rows) if delta else roots[:0]
+    diagonals = []
+    for (_, cones), V, own in zip(lifted.classes, frames, lifted.in_cones(h), strict=True):
+        axes = cones.matrices(V)
+        H = matmul(axes * own[..., None, :], axes.mT)
+        values.append(H.ravel())
+        diagonals.append(jnp.diagonal(H, axis1=-2, axis2=-1))
+    general = lifted.of_parts(lambda part: part.Q and part.Q.diagonal())
+    roots, shifts = jax.lax.rsqrt(_flat(lifted.with_cones(h, diagonals) + general)), _flat(delta)
     scale = jnp.concatenate([roots, jnp.ones_like(shifts)])
     i, j = plan.ends
     entries = jnp.concatenate(values) * take(scale, i) * take(scale, j)
@@ -203,21 +208,18 @@ def factorise(
 
 
 def solve(
-    plan: SparsePlan, lifted: Lifted, factor: SparseFactor, f: Vectors, r: Vectors, definite: bool
-) -> tuple[Vectors, Vectors]:
+    plan: SparsePlan,
+    lifted: Lifted,
+    factor: SparseFactor,
+    f: Vector,
+    r: Vector,
+    definite: Array | bool,
+) -> tuple[Vector, Vector]:
     """`K^-1 (f, r)`, or with the signs of the pivots dropped if `definite`. No frames apply."""
-    starts, parts, items = _starts(lifted), len(f), (*lifted.parts, *lifted.rows)
-
-    def pieces(flat: Array, items: Sequence) -> Vectors:
-        spans = zip(starts, starts[1:], items, strict=False)
-        return tuple(flat[start:stop].reshape(item.shape) for start, stop, item in spans)
-
-    inverses = pieces(plan.eliminated * jnp.square(factor.scale[: starts[parts]]), lifted.parts)
-    left = map(jnp.subtract, r, lifted.apply(tuple(map(jnp.multiply, inverses, f))))
-    rhs = take(factor.scale * _flat((*f, *left), items), plan.nodes)
+    inverse = _unflat(plan.eliminated * jnp.square(factor.scale[: len(plan.eliminated)]), f.space)
+    both = concatenate(f, r - lifted.apply(inverse * f))
+    rhs = take(factor.scale * _flat(both), plan.nodes)
     solved = ldl.solve(plan.schedule, factor.tiers, rhs, definite)
     whole = ldl.added(jnp.zeros_like(factor.scale), plan.nodes, solved)
-    both = pieces(factor.scale * whole, items)
-    x, y = both[:parts], both[parts:]
-    terms = zip(x, inverses, f, lifted.adjoint(y), strict=True)
-    return tuple(kept + t * (own - By) for kept, t, own, By in terms), y
+    x, y = _unflat(factor.scale * whole, both.space).split(len(lifted.parts))
+    return x + inverse * (f - lifted.adjoint(y)), y

@@ -8,130 +8,118 @@ variable is fixed. The factor is that of `[[H + rho, B'], [B, -delta]]`, which e
 variables and dependent rows too. Iterative refinement then removes `rho` and `delta`.
 """
 
-from typing import NamedTuple
+import copy
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxblock._tree import any_lane, pytree, select, subtract
+from jaxblock._tree import anew, any_lane, packed, select
 from jaxblock.core.newton import dense, sparse
-from jaxblock.core.newton import frames as frame
 from jaxblock.core.newton.lifting import Lifted
 from jaxblock.core.newton.sparse import SparsePlan
-from jaxblock.core.standard_form import Part, Standard, Vectors
+from jaxblock.core.standard_form import Vectors
+from jaxblock.linalg import vectors as v
 from jaxblock.linalg.reductions import fold, largest
-
-Pair = tuple[Vectors, Vectors]
+from jaxblock.linalg.vectors import Vector
 
 
 class Curvature(NamedTuple):
-    """For each part, the frame of each class of cones, and `h`."""
+    """The frames of each of the lifted problem's `classes`, and `h`."""
 
-    frames: tuple[Vectors, ...]
-    h: Vectors
-
-
-@pytree
-class System:
-    """`product` and `precondition` work in the frames, on `(V'dx, -dy)`."""
-
-    std: Standard
-    plan: SparsePlan | None
-    curvature: Curvature
-    factor: dense.DenseFactor | sparse.SparseFactor
-
-    def into(self, lifted: Lifted, x: Vectors) -> Vectors:
-        """`V'x`, with 0 where a variable is fixed."""
-        rotated = map(frame.into, lifted.parts, self.curvature.frames, x)
-        pairs = zip(rotated, self.curvature.h, strict=True)
-        return tuple(jnp.where(jnp.isinf(h), 0, v) for v, h in pairs)
-
-    def out_of(self, lifted: Lifted, v: Vectors) -> Vectors:
-        return tuple(map(frame.out_of, lifted.parts, self.curvature.frames, v))
-
-    def product(self, lifted: Lifted, vector: Pair) -> Pair:
-        """The product with the unregularised matrix."""
-        x = self.out_of(lifted, vector[0])
-        terms = zip(lifted.parts, x, lifted.adjoint(vector[1]), strict=True)
-        images = self.into(lifted, tuple(g if p.Q is None else g + p.Q.mv(v) for p, v, g in terms))
-        own = zip(self.curvature.h, vector[0], images, strict=True)
-        return tuple(jnp.where(jnp.isinf(h), 0, h * v + g) for h, v, g in own), lifted.apply(x)
-
-    def precondition(self, lifted: Lifted, rhs: Pair, definite: bool = False) -> Pair:
-        """`(L S L')^-1 rhs` for the factor, with signs `S`; if `definite`, `(L L')^-1 rhs`."""
-        f, r = rhs
-        if isinstance(self.factor, sparse.SparseFactor):
-            assert self.plan is not None
-            x, y = sparse.solve(self.plan, lifted, self.factor, self.out_of(lifted, f), r, definite)
-            return self.into(lifted, x), y
-        moved = lifted.apply(self.out_of(lifted, dense.divide(self.factor, f)))
-        left = subtract(r, moved) if definite else subtract(moved, r)
-        y = dense.solve_rows(lifted, self.factor, left)
-        return dense.divide(self.factor, subtract(f, self.into(lifted, lifted.adjoint(y)))), y
+    frames: Vectors
+    h: Vector
 
 
-def guard(dtype: jnp.dtype) -> float:
-    """The share of a pivot's terms that is added to it, so that rounding cannot change its sign."""
+class Regularisation(NamedTuple):
+    rho: Vector
+    delta: Vector
+    guard: Array  # the share of a pivot's terms that is added, so rounding cannot change its sign
+    h_max: Vector  # a sparse factor forms each cone's `H`, and there `h` counts as no more
+
+
+def least_guard(dtype: jnp.dtype) -> float:
     return 4 * float(jnp.finfo(dtype).eps)
 
 
-@jax.jit
-def factorised(
-    std: Standard,
-    plan: SparsePlan | None,
-    curvature: Curvature,
-    rho: Vectors,
-    delta: Vectors,
-    guard: Array,
-    h_max: Vectors | None,
-) -> System:
-    """A sparse factor forms each cone's `H`, so there `h` counts as no more than `h_max`."""
-    lifted, (frames, h) = Lifted(std), curvature
-    h = tuple(map(jnp.add, h, rho))
-    if plan is None:
-        return System(std, None, curvature, dense.factorise(lifted, frames, h, delta, guard))
+class System:
+    """`product` and `precondition` work in the frames, on the one vector `(V'dx, -dy)`."""
 
-    def capped(part: Part, h: Array, most: Array) -> Array:
-        for cones in frame.classes(part):
-            h = cones.put(part.full(h), cones.take(part.full(jnp.minimum(h, most))))
-        return h
+    def __init__(
+        self, lifted: Lifted, plan: SparsePlan | None, curvature: Curvature, added: Regularisation
+    ) -> None:
+        self.lifted, self.plan, (self.frames, self.h) = lifted, plan, curvature
+        # A singular Q that was rounded to the caller's type is a little indefinite.
+        rounded = least_guard(lifted.std.given) * lifted.general_diagonal
+        h, delta, guard = self.h + added.rho + rounded, added.delta, added.guard
+        pairs = list(zip(lifted.classes, self.frames, strict=True))
+        frames = [tuple(V for (j, _), V in pairs if j == k) for k in range(len(lifted.parts))]
+        if plan is None:
+            rows = lifted.as_rows(delta)
+            self.dense = dense.factorise(lifted.std, frames, h.pieces(), rows, guard)
+        else:
+            h = lifted.with_cones(h, lifted.in_cones(v.minimum(h, added.h_max)))
+            self.sparse = sparse.factorise(plan, lifted, self.frames, h, delta, guard)
 
-    h = h if h_max is None else tuple(map(capped, lifted.parts, h, h_max))
-    return System(std, plan, curvature, sparse.factorise(plan, lifted, frames, h, delta, guard))
+    def _rotated(self, x: Vector, back: bool) -> Vector:
+        triples = zip(self.lifted.classes, self.frames, self.lifted.in_cones(x), strict=True)
+        return self.lifted.with_cones(x, [c.rotated(V, own, back) for (_, c), V, own in triples])
 
+    def into(self, x: Vector) -> Vector:
+        """`V'x`, with 0 where a variable is fixed."""
+        return v.where(v.isinf(self.h), 0, self._rotated(x, False))
 
-@jax.jit
-def solve(
-    system: System, rhs: Pair, scales: Pair, accuracy: Array, most: Array
-) -> tuple[Pair, Array]:
-    """`dx` and `dy`, refined until each residual is within `accuracy` times its entry of `scales`.
+    def out_of(self, x: Vector) -> Vector:
+        return self._rotated(x, True)
 
-    It stops sooner after `most` solves, or when one does not halve the residual. Also gives
-    the residual that is left.
-    """
-    lifted = Lifted(system.std)
-    rhs = system.into(lifted, tuple(map(Part.full, lifted.parts, rhs[0]))), rhs[1]
-    infinite = jnp.asarray(jnp.inf, accuracy.dtype)
+    def product(self, vector: Vector) -> Vector:
+        """The product with the unregularised matrix."""
+        lifted = self.lifted
+        rotated, y = vector.split(len(lifted.parts))
+        x = self.out_of(rotated)
+        image = v.finite(self.h) * rotated + self.into(lifted.general(x) + lifted.adjoint(y))
+        return v.concatenate(image, lifted.apply(x))
 
-    def going(error: Array, before: Array) -> Array:
-        return (error > accuracy) & (error <= before / 2)
+    def precondition(self, rhs: Vector, definite: Array | bool = False) -> Vector:
+        """`(L S L')^-1 rhs` for the factor, with signs `S`; if `definite`, `(L L')^-1 rhs`."""
+        lifted = self.lifted
+        f, r = rhs.split(len(lifted.parts))
+        if self.plan is not None:
+            x, y = sparse.solve(self.plan, lifted, self.sparse, self.out_of(f), r, definite)
+            return v.concatenate(self.into(x), y)
+        moved = lifted.apply(self.out_of(dense.divide(self.dense, f)))
+        left = lifted.as_rows(jnp.where(definite, 1, -1) * (r - moved))
+        y = lifted.of_rows(dense.solve_rows(lifted.std, self.dense, left))
+        return v.concatenate(dense.divide(self.dense, f - self.into(lifted.adjoint(y))), y)
 
-    def refine(carry: tuple[Array, Pair, Pair, Array]) -> tuple[Array, Pair, Pair, Array]:
-        count, old, residual, (error, before) = carry
-        new = jax.tree.map(jnp.add, old, system.precondition(lifted, residual))
-        residual = subtract(rhs, system.product(lifted, new))
-        (size,) = fold(
-            error.dtype, largest(jax.tree.leaves(jax.tree.map(jnp.divide, residual, scales)))
-        )
-        kept = going(error, before) & ~(size >= error)
-        errors = jnp.where(kept, jnp.array([size, error]), error)
-        return count + 1, select(kept, new, old), residual, errors
+    def solve(
+        self, f: Vector, r: Vector, weights: Vector, until: Any
+    ) -> tuple[Vector, Vector, Array]:
+        """`dx` and `dy`, refined until `weights` times the residual is small.
 
-    zeros = jax.tree.map(jnp.zeros_like, rhs)
-    _, (v, minus_dy), _, errors = jax.lax.while_loop(
-        lambda carry: any_lane(going(*carry[3]) & (carry[0] < most)),
-        refine,
-        (jnp.int32(0), zeros, rhs, jnp.array([infinite, infinite])),
-    )
-    return (system.out_of(lifted, v), jax.tree.map(jnp.negative, minus_dy)), errors[0]
+        `until` holds that accuracy, and the most solves. It also stops when one does not halve the
+        residual. It gives what is left: positive if that is largest in a row, negative in a column.
+        """
+        rhs, dtype = v.concatenate(self.into(f), r).full(), self.lifted.std.dtype
+
+        is_row = v.concatenate(f.space.filled(0), r.space.filled(1)) > 0
+
+        def refine(carry: tuple[Vector, Vector, Array]) -> tuple[Vector, Vector, Array]:
+            old, residual, (count, error, going, blamed) = carry
+            system, (accuracy, most) = copy.copy(self), anew(until, count)
+            system.h, old = anew(self.h, count), v.where(count > 0, old, 0)
+            new = old + system.precondition(residual)
+            residual = rhs - system.product(new)
+            errors = weights * residual
+            size, of_rows = fold(dtype, largest([errors]), largest([v.where(is_row, errors, 0)]))
+            kept = (going > 0) & ~(size >= error)
+            going = kept & (size > accuracy) & (size <= error / 2) & (count + 1 < most)
+            error, blamed = select(kept, (size, of_rows >= size), (error, blamed))
+            control = packed([count + 1, error, going, blamed], dtype)
+            return v.where(kept, new, old), residual, control
+
+        start = rhs, rhs, jnp.array([0, jnp.inf, 1, 0], dtype)
+        solved, _, control = jax.lax.while_loop(lambda c: any_lane(c[2][2] > 0), refine, start)
+        rotated, minus_dy = solved.split(len(self.lifted.parts))
+        return self.out_of(rotated), -minus_dy, jnp.where(control[3] > 0, 1, -1) * control[1]

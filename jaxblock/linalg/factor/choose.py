@@ -32,6 +32,7 @@ class Policy:
     linear_solver: str = "auto"
     factor_memory: float = 2**30
     mixed_precision: bool = True
+    float64_inside: bool = True
 
     def __post_init__(self) -> None:
         if self.linear_solver not in ("auto", "cholesky", "cg"):

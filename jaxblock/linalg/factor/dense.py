@@ -15,7 +15,7 @@ from jaxblock._tree import pytree, static
 from jaxblock.linalg import device
 from jaxblock.linalg.cg import conjugate_gradients
 from jaxblock.linalg.lapack import eye, inverse_cholesky
-from jaxblock.linalg.operators import Dense, Operator, matmul
+from jaxblock.linalg.operators import Dense, Operator
 
 
 class Factor(Protocol):
@@ -43,23 +43,32 @@ def invert(matrices: Array, stored: Any, share: float = 1.0) -> tuple[Array, Arr
     delta, least = shift(dtype, dtype), shift(dtype, stored)
     rows, identity = np.arange(panels * width), eye(width, dtype)
 
-    def half_inverse(pivot: Array, column: Array, done: Any) -> tuple[Array, Array]:
-        """`column L^-T` for `L L' = pivot + diag(raised)`, and `raised`."""
-        H = matmul(column, inverse_cholesky(pivot).mT)
-        if jnp.finfo(dtype).bits < 64:
-            return H, jnp.zeros((count, width), dtype)
-        # Column k of L^-T is the combination v of rows that leaves pivot k, scaled to
-        # v' (G + delta I) v = 1. So delta |v|^2 is the shift's share of that pivot, and
-        # a large share marks a dependent row. Raising its pivot to 1 changes nothing for consistent
-        # rows, and keeps 1 / delta out of the inverse. Rows that are merely close to dependent are
-        # raised only as far as the stored precision needs.
-        squares = jnp.where(done, jnp.square(H), 0).sum(axis=1)
-        raised = jnp.where(delta * squares > 0.3 * share, 1, (least * squares > 1) * least)
-        return matmul(column, inverse_cholesky(pivot + raised[..., None] * identity).mT), raised
+    def half_inverse(pivot: Array, column: Array | None, done: Any) -> tuple[Array, Array]:
+        """`L^-1 column'` for `L L' = pivot + diag(raised)`, and `raised`. None is the identity."""
+
+        def attempt(_: Any, last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            raised = last[2]
+            H = inverse_cholesky(pivot + raised[..., None] * identity)
+            H = H if column is None else jnp.einsum("ikj,inj->ikn", H, column, precision="highest")
+            # Row k of L^-1 is the combination v of rows that leaves pivot k, scaled to
+            # v' (G + delta I) v = 1. So delta |v|^2 is the shift's share of that pivot, and a large
+            # share marks a dependent row. Raising its pivot to 1 changes nothing for consistent
+            # rows, and keeps 1 / delta out of the inverse. Rows that are merely close to dependent
+            # are raised only as far as the stored precision needs.
+            squares = jnp.where(done, jnp.square(H), 0).sum(axis=2)
+            needed = jnp.where(delta * squares > 0.3 * share, 1, (least * squares > 1) * least)
+            return H, raised, needed.astype(dtype)
+
+        none = jnp.zeros((count, width), dtype)
+        first = pivot if column is None else column.mT, none, none
+        return jax.lax.fori_loop(0, 1 + (jnp.finfo(dtype).bits == 64), attempt, first)[:2]
+
+    def squared(H: Array) -> Array:
+        return jnp.einsum("ikm,ikn->imn", H, H, precision="highest")
 
     if panels == 1:
-        H, raised = half_inverse(matrices + delta * identity, identity, True)
-        return matmul(H, H.mT), delta + raised
+        H, raised = half_inverse(matrices + delta * identity, None, True)
+        return squared(H), delta + raised
 
     def eliminate(panel: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         """Rows before the panel hold minus their inverse; those after it, a Schur complement."""
@@ -68,9 +77,9 @@ def invert(matrices: Array, stored: Any, share: float = 1.0) -> tuple[Array, Arr
         column = jax.lax.dynamic_slice_in_dim(G, start, width, axis=2)
         pivot = jax.lax.dynamic_slice_in_dim(column, start, width, axis=1) + delta * identity
         column = jax.lax.dynamic_update_slice_in_dim(column, 0 * pivot - identity, start, axis=1)
-        H, raised = half_inverse(pivot, column, (rows < start + width)[:, None])
+        H, raised = half_inverse(pivot, column, rows < start + width)
         outside = rows // width != panel
-        G = jnp.where(outside[:, None] & outside, G, 0) - matmul(H, H.mT)
+        G = jnp.where(outside[:, None] & outside, G, 0) - squared(H)
         return G, jax.lax.dynamic_update_slice_in_dim(added, delta + raised, start, axis=1)
 
     margin = (0, len(rows) - size)

@@ -85,7 +85,9 @@ def factorise(schedule: Schedule, storage: Array, guard: Array) -> tuple[Array, 
     return tuple(factors)
 
 
-def solve(schedule: Schedule, factors: tuple[Array, ...], r: Array, definite: bool) -> Array:
+def solve(
+    schedule: Schedule, factors: tuple[Array, ...], r: Array, definite: Array | bool
+) -> Array:
     """`(L S L')^-1 r`, or if `definite`, `(L L')^-1 r`.
 
     The vector has two halves: the right side, which becomes the solution, and `L^-1` of it.
@@ -104,9 +106,8 @@ def solve(schedule: Schedule, factors: tuple[Array, ...], r: Array, definite: bo
                 pivots = jax.lax.dynamic_slice_in_dim(v, start, width * p).reshape(width, p, 1)
                 return added(v, index, matmul(take(T, k), pivots))
             known = take(v, index)
-            if not definite:
-                sign = take(tier.signs, k)[:, :1]
-                known = jnp.where(np.arange(index.shape[1]) < p, sign * known, known)
+            signed = (np.arange(index.shape[1]) < p) & jnp.logical_not(definite)
+            known = jnp.where(signed, take(tier.signs, k)[:, :1] * known, known)
             pivots = matmul(known[:, None, :], take(T, k))
             return jax.lax.dynamic_update_slice_in_dim(v, pivots.ravel(), start, 0)
 

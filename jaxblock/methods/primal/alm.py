@@ -132,9 +132,6 @@ class _Primal(Penalised):
             state = update_if(due, lambda: self._adapt(work, extra, penalty, now), state)
         return state, _candidate(work.std, now)
 
-    def first_point(self, work: Work, extra: _Constants, state: _State) -> Point:
-        return _candidate(work.std, state[0])
-
     def _round(self, work: Work, extra: _Constants, penalty: _Penalty, now: _Round) -> _Round:
         std, M, sigma = work.std, extra.majorant, penalty.sigma
         sub = self._subproblem(work, extra, penalty, now)
@@ -177,12 +174,12 @@ def _violation(std: Standard, x: Vectors) -> Array:
 
 
 def _typical(work: Work) -> Array:
-    return 1 / work.typical.sigma
+    return 1 / work.sigma
 
 
 def _gradient_size(work: Work) -> Array:
     """The norm of a gradient whose entries are typical costs."""
-    return work.typical.cost * sum(part.size * part.count for part in work.std.parts) ** 0.5
+    return work.sizes.cost * sum(part.size * part.count for part in work.std.parts) ** 0.5
 
 
 def _rounding(work: Work) -> Array:

@@ -185,7 +185,7 @@ def _per_block(sub: Standard, values: list[Array]) -> tuple[Array, ...]:
 
 def _natural_steps(work: Work, sub: Work) -> list[Array]:
     """The inverse of each block's mean curvature, in natural units, kept finite for flat ones."""
-    typical, parts = work.typical.sigma, sub.std.parts
+    typical, parts = work.sigma, sub.std.parts
     if len(sub.std.b.link):
         return [typical]
     pairs = zip(parts, sub.factors.scaling.weights, strict=True)

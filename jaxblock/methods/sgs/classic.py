@@ -142,7 +142,7 @@ class ClassicSGSADMM(Penalised):
         z = tuple(p.domain and z for p, z in zip(std.own, start.z, strict=True))
         z += tuple(std.slack_rows(slack, start.y) for slack in std.slacks)
         now = Variables(std.with_slacks(start.x), start.y, Qw + absent, s + absent, z)
-        sigma = work.typical.sigma if self.sigma is None else self.sigma
+        sigma = work.sigma if self.sigma is None else self.sigma
         return _State(now, jnp.asarray(sigma, std.dtype), now, jnp.int32(0))
 
     def advance(
@@ -163,9 +163,6 @@ class ClassicSGSADMM(Penalised):
             adapted = _State(now, _adapt(work, sweep, state), now, steps)
             state = select(window_ends(steps, state.marked), adapted, state)
         return state, _candidate(std, now._replace(x=proximal))
-
-    def first_point(self, work: Work, extra: Any, state: _State) -> Point:
-        return _candidate(work.std, state.now)
 
 
 def _candidate(std: Standard, at: Variables) -> Point:
@@ -206,7 +203,7 @@ def _adapt(work: Work, sweep: Sweep, state: _State) -> Array:
         primal += (jnp.square(move.x[k]) / w).sum()
         # The terms sum to a constant, so each movement shows twice.
         dual += sum(part.full(w * jnp.square(t)).sum() for t in _terms(work.std, k, move)) / 2
-    return balanced(state.sigma, primal, dual, work.typical.sigma)
+    return balanced(state.sigma, primal, dual, work.sigma)
 
 
 def _unscaled(work: Work) -> Factors:

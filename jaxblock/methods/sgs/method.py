@@ -6,14 +6,14 @@ With `T` the map of `step.py`, the k-th step after a restart is
 """
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxblock._tree import any_lane, replace, select, subtract
-from jaxblock.core import costs
+from jaxblock._tree import replace, subtract, update_if
 from jaxblock.core.scaling import Scaling
 from jaxblock.core.standard_form import Optionals, Point, Standard, Vectors
 from jaxblock.core.sweep import Metric, Sweep, inexactness, initial_steps, metric
@@ -32,11 +32,6 @@ from jaxblock.prox.smooth import SmoothFunction
 from jaxblock.solution import StepSizes
 
 
-class _Refits(NamedTuple):
-    last: Iterate  # the iterate at the last refit
-    due: Array  # the step of the next
-
-
 class State(NamedTuple):
     """`at.x` is `2 x_bar - x`. It gets its share of the anchor when next read, to save a pass."""
 
@@ -45,10 +40,9 @@ class State(NamedTuple):
     guess: Optionals  # the last prox of each part that needs Newton steps
     metric: Metric
     weight: Array  # of the anchor, as a share of Halpern's
-    dual_over_primal: Array  # see `Method.observe`
     epoch: Array  # steps since the last restart
-    refits: _Refits | None
     origin: precision.Origin | None  # in float32, where the iterates count `y` from
+    lag: Any = None  # `Control.lag`, during a turn
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +53,7 @@ class SGSADMM(Method):
         linear_solver: "cholesky", "cg", or "auto" for whichever `factor_memory` allows.
         factor_memory: the bytes that one system's factors may take under "auto".
         mixed_precision: read large factors and dense matrices in float32. This changes no answer.
+        float64_inside: work on a float32 problem in float64, where the device has it.
         check_every: the steps between tests of optimality and restarts.
         refit: let a long solve adapt the penalty of each variable and factorise again, now and
             then; the lanes of a `vmap` together. Never done with factors that the caller gave.
@@ -73,16 +68,13 @@ class SGSADMM(Method):
         s = tuple(None if p.split is None else s for p, s in zip(std.own, start.s, strict=True))
         at = Iterate(std.with_slacks(start.x), start.y, start.Qw + absent, s + absent)
         sizes = initial_steps(work) if steps is None else step_sizes.bounded(work, steps)
-        gap = costs.refit_gap(work) * self.refit
         return State(
             at=at,
             anchor=at,
             guess=_guess(std, at.x),
             metric=metric(work, sizes),
             weight=jnp.asarray(0.02, std.dtype),
-            dual_over_primal=jnp.zeros((), std.dtype),
             epoch=jnp.int32(0),
-            refits=_Refits(at, jnp.int32(gap)) if gap else None,
             origin=None if std.dtype == jnp.float64 else precision.origin(std, std.zero_rows()),
         )
 
@@ -107,35 +99,30 @@ class SGSADMM(Method):
         )
         return _restarted(work, sweep, state, new, done + self.check_every), point
 
-    def first_point(self, work: Work, extra: None, state: State) -> Point:
-        return candidate(work.std, state.at, tuple(map(jnp.zeros_like, state.at.x)))
-
-    def observe(self, state: State, dual_over_primal: Array) -> State:
-        return state._replace(dual_over_primal=dual_over_primal)
+    def observe(self, state: State, lag: Array) -> State:
+        return state._replace(lag=lag)
 
     def step_sizes(self, state: State) -> StepSizes:
         return state.metric.steps
 
-    def may_refit(self, state: State) -> bool:
-        return state.refits is not None
+    def diverges(self, work: Work, state: State) -> Array:
+        """If so there is no refit: a ray of infeasibility settles only if the metric does."""
+        return step_sizes.diverging(work, state.metric.steps.sigma)
 
-    def wants_refit(self, work: Work, state: State, done: Array, running: Array) -> Array:
-        assert state.refits is not None
-        # A ray of infeasibility depends on the metric, and settles only if that does.
-        settled = ~step_sizes.diverging(work, state.metric.steps.sigma)
-        return (state.epoch == 0) & (done >= state.refits.due) & any_lane(running & settled)
+    def restart_point(self, state: State) -> Iterate:
+        if state.origin is None:
+            return state.anchor
+        return state.anchor._replace(y=jax.tree.map(jnp.add, state.anchor.y, state.origin.y))
 
     def refitted(
-        self, work: Work, state: State, done: Array, running: Array
+        self, work: Work, state: State, last: Iterate, counted: Array
     ) -> tuple[Scaling, State]:
-        assert state.refits is not None
-        move = subtract(state.anchor, state.refits.last)
-        counted = running & ~step_sizes.diverging(work, state.metric.steps.sigma)
+        """A scaling that suits the move since `last`, and the state that goes with it."""
+        move = subtract(self.restart_point(state), last)
         weights = step_sizes.refitted(work, Sweep(work, state.metric), move, counted)
         scaling = replace(work.factors.scaling, weights=weights)
         work = replace(work, factors=replace(work.factors, scaling=scaling))
-        refits = _Refits(state.anchor, done + jnp.maximum(done // 10, costs.refit_gap(work)))
-        return scaling, state._replace(metric=metric(work, state.metric.steps), refits=refits)
+        return scaling, state._replace(metric=metric(work, state.metric.steps))
 
 
 def _step(
@@ -152,17 +139,19 @@ def _step(
     at = at._replace(x=towards(at.x, x_bar, 2 * active))
     new = sweep_step(sweep, at)
     reflected = towards(at, new, 2 * active)
-    anchored = towards(reflected, state.anchor, active * _lambda(state, k))
+    anchored = towards(reflected, state.anchor, active * _lambdas(state, k)[1])
     return anchored._replace(x=at.x), new._replace(x=x_bar)
 
 
 def _anchored(state: State, at: Iterate, k: Array | int, budget: Array) -> Iterate:
     """The iterate before step k, with the share of the anchor that `x` was still owed."""
-    return at._replace(x=towards(at.x, state.anchor.x, (k <= budget) * _lambda(state, k - 1)))
+    return at._replace(x=towards(at.x, state.anchor.x, (k <= budget) * _lambdas(state, k)[0]))
 
 
-def _lambda(state: State, k: Array | int) -> Array:
-    return state.weight / jnp.maximum(state.epoch + k + 2, 2).astype(state.weight.dtype)
+def _lambdas(state: State, k: Array | int) -> Array:
+    """The anchor's shares after steps k - 1 and k."""
+    counts = jnp.maximum(state.epoch + k + np.array([1, 2], np.int32), 2)
+    return state.weight / counts.astype(state.weight.dtype)
 
 
 def _untested_steps(
@@ -190,30 +179,28 @@ def _single_precision_steps(
 
 
 def _restarted(work: Work, sweep: Sweep, state: State, new: Iterate, done: Array) -> State:
-    """At the end of an epoch, anchor at `new` and tune the step sizes. Lanes do so together."""
+    """At the end of an epoch, anchor at `new` and tune the step sizes."""
     rules = step_sizes.RULES
     over = (rules.early_epochs * (state.epoch + 1) > done) & (
         rules.late_epochs * (state.epoch + 1) > done - rules.long
     )
 
-    def tune() -> tuple[Metric, Array]:
+    def restart() -> tuple[Iterate, Iterate, Metric, Array, Array]:
         move = subtract(new, state.anchor)
-        late = jnp.where(done >= rules.long, state.dual_over_primal, 0)
-        sizes, weight = step_sizes.rebalanced(work, sweep, state.metric.steps, move, late)
-        return metric(work, sizes), weight
+        lag = jnp.log(jnp.where(done >= rules.long, state.lag, 1)).astype(work.std.dtype)
+        sizes, weight = step_sizes.rebalanced(work, sweep, state.metric.steps, move, lag)
+        return new, new, metric(work, sizes), weight, jnp.int32(0)
 
-    tuned, weight = jax.lax.cond(over, tune, lambda: (state.metric, state.weight))
-    at, anchor = select(over, (new, new), (state.at, state.anchor))
-    epoch = jnp.where(over, 0, state.epoch)
-    return state._replace(at=at, anchor=anchor, metric=tuned, weight=weight, epoch=epoch)
+    old = state.at, state.anchor, state.metric, state.weight, state.epoch
+    at, anchor, tuned, weight, epoch = update_if(over, restart, old)
+    return State(at, anchor, state.guess, tuned, weight, epoch, state.origin)
 
 
 def _recentred(work: Work, state: State, origin: precision.Origin) -> tuple[Work, State]:
     """The same problem and state, with `y` counted from the current iterate."""
     at, anchor = (precision.shifted(p, state.at, -1) for p in (state.at, state.anchor))
-    refits, origin = state.refits, origin.moved(work.std, state.at.y)
-    refits = refits and refits._replace(last=precision.shifted(refits.last, state.at, -1))
-    state = state._replace(at=at, anchor=anchor, refits=refits, origin=origin)
+    origin = origin.moved(work.std, state.at.y)
+    state = state._replace(at=at, anchor=anchor, origin=origin)
     return replace(work, std=origin.problem(work.std)), state
 
 

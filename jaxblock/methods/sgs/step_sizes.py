@@ -78,12 +78,13 @@ def _totals(moves: list[list[Array]], dtype: DTypeLike) -> tuple[list[list[Array
 
 def _imbalance(move: list[Array], sums: list[Array], whole: list[Array]) -> Array:
     """Each entry's `_log_ratio`, less that of the whole problem."""
-    floor = RULES.floor * (sums[0] / whole[0] + sums[1] / whole[1]) / move[0].size
-    return _log_ratio(move[0] / whole[0] + floor, move[1] / whole[1] + floor)
+    ratio = whole[1] / whole[0]
+    floor = (sums[0] * ratio + sums[1]) * (RULES.floor / move[0].size)
+    return _log_ratio(move[0] * ratio + floor, move[1] + floor)
 
 
 def rebalanced(
-    work: Work, sweep: Sweep, old: StepSizes, move: Iterate, dual_over_primal: Array
+    work: Work, sweep: Sweep, old: StepSizes, move: Iterate, lag: Array
 ) -> tuple[StepSizes, Array]:
     """Step sizes nearer to balancing an epoch's move, and the next epoch's anchor weight."""
     moves = [_squares(sweep, move, k) for k in range(len(move.x))]
@@ -101,12 +102,11 @@ def rebalanced(
         for r, squares, own in zip(old.relative, moves, sums, strict=False)
     )
     # In a long tail, equal moves can leave the primal residual far above a dual one that passes.
-    change = jnp.clip(dual_over_primal / 2, -RULES.balancing, 0)
-    change = jnp.where(change < 0, change, _log_ratio(primal, dual))
-    sigma = old.sigma * jnp.exp(RULES.sigma_gain * change)
+    change = jnp.where(lag > 0, jnp.minimum(lag / 2, RULES.balancing), _log_ratio(dual, primal))
+    sigma = old.sigma * jnp.exp(-RULES.sigma_gain * change)
     # With linear costs the iterates circle the solution, the moves are orthogonal, and only the
     # anchor draws them in. Curvature damps that motion by itself; the anchor then only slows it.
-    cosine = jnp.clip(jnp.nan_to_num(inner / jnp.sqrt(primal) / jnp.sqrt(dual)), 0, 1)
+    cosine = jnp.clip(jnp.nan_to_num(inner * jax.lax.rsqrt(primal) * jax.lax.rsqrt(dual)), 0, 1)
     steps = bounded(work, StepSizes(sigma, relative), _sigma_span(sigma.dtype))
     return steps, RULES.anchor / (1 + RULES.damping * cosine)
 
@@ -117,7 +117,7 @@ def _sigma_span(dtype: DTypeLike) -> float:
 
 def diverging(work: Work, sigma: Array) -> Array:
     """Whether sigma is near a limit, as when only the primal or only the dual variables run off."""
-    limit, initial = _sigma_span(sigma.dtype) / 3, work.typical.sigma
+    limit, initial = _sigma_span(sigma.dtype) / 3, work.sigma
     return (sigma > limit * initial) | (limit * sigma < initial)
 
 
@@ -125,9 +125,9 @@ def bounded(work: Work, steps: StepSizes, span: float = _SPAN) -> StepSizes:
     """sigma within a factor `span` of the initial one. What is not positive counts as unknown."""
 
     def within(value: Array, centre: Array | float, span: float) -> Array:
-        return jnp.clip(jnp.where(value > 0, value, centre), centre / span, centre * span)
+        return jnp.clip(jnp.where(value > 0, value, centre), centre * (1 / span), centre * span)
 
-    initial = work.typical.sigma
+    initial = work.sigma
     sigma = within(steps.sigma, initial, span)
     relative = [within(r, 1.0, _SPAN) for r in steps.relative]
     if jnp.finfo(initial.dtype).bits < 64 and relative:

@@ -1,0 +1,68 @@
+"""The point at which a solution is differentiated: the exact one, if that is affordable."""
+
+import math
+
+import jax.numpy as jnp
+
+from jaxblock._tree import cast, replace
+from jaxblock.api.run import Data, Face, Kept, Settings
+from jaxblock.core.lanes.lanes import Lanes
+from jaxblock.core.linearization import Context
+from jaxblock.core.newton.lifting import Lifted
+from jaxblock.core.newton.planning import NewtonPlan
+from jaxblock.core.precision import rounding
+from jaxblock.core.residuals import complete
+from jaxblock.core.start import as_point, has_point
+from jaxblock.core.sweep import fitting_steps, initial_steps
+from jaxblock.core.workspace import RUNNING, Work, prepare, with_factors
+from jaxblock.linalg import vectors as v
+from jaxblock.methods import auto, schedule, turns
+from jaxblock.methods.control import FIRST_ORDER, Control, Limits, Progress, narrowed
+from jaxblock.methods.driver import Driver, Run, tables
+from jaxblock.methods.records import Monitor
+from jaxblock.solution import Solution
+
+
+def contexts(
+    settings: Settings, data: Data, solution: Solution, kept: Kept
+) -> tuple[Context, Context]:
+    """The context for the solution's derivative; and one for the objective's, with no polish."""
+    plan, usable, options = settings.newton(), has_point(solution.status), settings.derivative
+    std, index = data.plan.standard(data.smoothing, wide=True), plan and tables(plan, True)
+    error = solution.residuals.worst().astype(std.dtype)
+    lifted = Lifted(std, plan is not None)
+    if isinstance(kept, Face):
+        at, scales = kept.opened(lifted)
+        context = Context(
+            std, at, scales, error, kept.exact, usable, index, None, None, True, options
+        )
+        return context, context
+
+    work, _ = prepare(data.plan, data.smoothing, wide=True)
+    work = work if kept is None else replace(work, typical=cast(kept, std.dtype))
+    point = complete(std, as_point(std, solution, "solution"))
+    best = turns.untested(work, point)
+    x, y, _ = lifted.extended(work.typical, narrowed(best, std.dtype))
+    at, scales, no = v.concatenate(x, y).full(), lifted.scales(work.typical), jnp.zeros((), bool)
+    reported = Context(std, at, scales, error, no, usable, index, None, None, True, options)
+    if plan is None:
+        steps = fitting_steps(work, solution._steps) or initial_steps(work)
+        reported = replace(reported, work=with_factors(work), steps=steps, direct=False)
+        return reported, reported
+    # A point from a solve that was cut short far from the solution is not polished.
+    control = Control.first(jnp.where(usable, RUNNING, solution.status), std.dtype)
+    control = control.written(error=error, method=jnp.where(usable, FIRST_ORDER, control.method))
+    start = Progress(control, best, turns.as_ray(std, point), None, None)
+    ended = _polished(settings, plan, work, start)
+    assert ended.newton is not None
+    exact = ended.progress.control.exact > 0
+    at = v.where(exact, v.concatenate(ended.newton.x, ended.newton.y), at)
+    return replace(reported, at=at, exact=exact), reported
+
+
+def _polished(settings: Settings, plan: NewtonPlan, work: Work, start: Progress) -> Run:
+    table, limits = schedule.DERIVATIVE, Limits(rounding(work.std.given).tol, math.inf)
+    table = table if settings.outline.survey().barrier else schedule.without_barrier(table)
+    course = auto.course(math.inf, True, True, True)
+    driver = Driver(Lanes(), table, None, work, None, limits, Monitor(), course, None, plan=plan)
+    return driver.run(Run(start, None, start.latest, None, None))
