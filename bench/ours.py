@@ -88,12 +88,12 @@ def _fresh_problems(instance: Instance, model: Any) -> Callable[[], Any]:
     return lambda: copy.deepcopy(problem, dict(shared))
 
 
-def proven_optimum(flat: Flat, solution: Any) -> float | None:
+def proven_optimum(flat: Flat, solution: Any, accuracy: float = _PROOF) -> float | None:
     """The solution's objective, if NumPy finds it feasible with no duality gap."""
     x = primal(solution)
     proven = (
         flat.kind in ("lp", "qp")
-        and check.infeasibility(flat, x) <= _PROOF
-        and check.suboptimality(flat, x, dual(solution)) <= _PROOF
+        and check.infeasibility(flat, x) <= accuracy
+        and check.suboptimality(flat, x, dual(solution)) <= accuracy
     )
     return check.objective(flat, x) if proven else None

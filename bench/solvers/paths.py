@@ -53,7 +53,8 @@ def _links_of(flows: _Flows, link: np.ndarray, previous: np.ndarray, pairs: np.n
 
 def column_generation(lanes: Sequence[Flat], tol: float) -> Run:
     flows = _Flows.of(*lanes)
-    links, pairs, ends = len(flows.cost), len(flows.demand), (flows.tails, flows.heads)
+    links, pairs = len(flows.cost), len(flows.demand)
+    ends = flows.tails.astype(np.int32), flows.heads.astype(np.int32)  # as SciPy 1.14 needs
     link = np.zeros((flows.nodes,) * 2, int)
     link[ends] = np.arange(links)
 
