@@ -23,7 +23,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxblock._stages import stage, traced
-from jaxblock._tree import in_lanes, pytree, varying
+from jaxblock._tree import BATCHED, pytree, varying
 
 T = TypeVar("T")
 Types = tuple[jax.ShapeDtypeStruct, ...]
@@ -84,7 +84,7 @@ class _Mapped(Program):
     varied: tuple[bool, ...] | None = None  # the results that get the axis, if not all
 
     def __call__(self, *arrays: Any) -> list[Any]:
-        with in_lanes():
+        with BATCHED.entered():
             return jax.vmap(self.inner.__call__, _axes(self.mapped), self._out_axes)(*arrays)
 
     @property

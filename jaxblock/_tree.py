@@ -91,6 +91,13 @@ def columns(value: Any) -> Array:
     return jnp.atleast_2d(value).T
 
 
+def over_lanes(total: Any, values: Array) -> Array:
+    """`jnp.sum` or `jnp.any` along the first axis. XLA makes three kernels of a long one."""
+    rows = -(-len(values) // 32) if jax.device_count() == 1 else 1
+    values = jnp.pad(values, [(0, -len(values) % rows)] + [(0, 0)] * (values.ndim - 1))
+    return total(values.reshape(1, rows, -1, *values.shape[1:]), (1, 2))[0]
+
+
 @jax.custom_batching.custom_vmap
 def any_lane(flags: Array) -> Array:
     """`flags` itself, but under `vmap` the elementwise `any` over the lanes, unbatched.
@@ -103,7 +110,7 @@ def any_lane(flags: Array) -> Array:
 
 @any_lane.def_vmap
 def _any_lane_batched(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return any_lane(flags.any(axis=0) if batched[0] else flags), False
+    return any_lane(over_lanes(jnp.any, flags) if batched[0] else flags), False
 
 
 @jax.custom_batching.custom_vmap
@@ -114,7 +121,7 @@ def lane_sum(values: Array) -> Array:
 
 @lane_sum.def_vmap
 def _lane_sum_batched(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
-    return lane_sum(values.sum(axis=0) if batched[0] else size * values), False
+    return lane_sum(over_lanes(jnp.sum, values) if batched[0] else size * values), False
 
 
 def varying(lane: Array, leaves: Sequence[Any]) -> list[bool]:
@@ -194,18 +201,27 @@ def flatten(tree: Any) -> tuple[list[Any], Any]:
     return jax.tree.flatten(tree)
 
 
-_BATCHED = contextvars.ContextVar("batched", default=False)
+class Scope:
+    """A fact about the code that is traced inside `with scope.entered()`. It changes no result."""
+
+    def __init__(self) -> None:
+        self._inside = contextvars.ContextVar("inside", default=False)
+
+    def __bool__(self) -> bool:
+        return self._inside.get()
+
+    @contextlib.contextmanager
+    def entered(self, inside: bool = True) -> Iterator[None]:
+        token = self._inside.set(inside)
+        try:
+            yield
+        finally:
+            self._inside.reset(token)
 
 
-@contextlib.contextmanager
-def in_lanes() -> Iterator[None]:
-    """Code that is traced inside stands for many lanes, so its arrays are larger than they look."""
-    token = _BATCHED.set(True)
-    try:
-        yield
-    finally:
-        _BATCHED.reset(token)
-
-
-def is_batched() -> bool:
-    return _BATCHED.get()
+# It stands for many lanes, so its arrays are larger than they look.
+BATCHED = Scope()
+# Those lanes are the last axis in memory, along which simple kernels are vectorised.
+LANES_LAST = Scope()
+# It runs so often that its speed counts for more than its compilation.
+HOT = Scope()

@@ -19,6 +19,23 @@ from jaxblock import _stages
 
 OLDEST_XLA = pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="each fuses its own way")
 CHARGING = families.charging(128)._replace(A=1.0)
+LIMITS = {"solve": 300, "gradient": 380, "batch": 500}
+ALWAYS = [*itertools.product(["charging"], LIMITS), ("control", "solve")]
+
+
+def all_dense(blocks=10, size=20, rows=5):
+    rng = np.random.default_rng(0)
+    root, x = rng.standard_normal((size, size)), rng.random((blocks, size))
+    c, (A, D) = rng.standard_normal((128, blocks, size)), rng.standard_normal((2, rows, size))
+    return families.Family(c, root @ root.T, A, D, x @ D.T, 0 * x, 0 * x + 2, A @ x.sum(0))
+
+
+FAMILIES = {
+    "charging": CHARGING,
+    "control": families.control(128),
+    "portfolio": families.portfolio(128)._replace(A=1.0),
+    "dense": all_dense(),
+}
 
 
 def fusions(f, c):
@@ -30,16 +47,22 @@ def fusions(f, c):
 
 @OLDEST_XLA
 @pytest.mark.parametrize(
-    ("task", "most"),
-    [("solve", 300), ("gradient", 380), pytest.param("batch", 640, marks=pytest.mark.slow)],
+    ("name", "task"),
+    [
+        pytest.param(*case, marks=() if case in ALWAYS else pytest.mark.slow)
+        for case in itertools.product(FAMILIES, LIMITS)
+    ],
 )
-def test_the_default_program_stays_small(task, most):
+def test_the_default_program_stays_small(name, task):
+    family = FAMILIES[name]
+
     def solve(c):
-        return jb.solve(CHARGING.in_arrays(c)).x[0]
+        return jb.solve(family.in_arrays(c)).x[0]
 
     gradient = jax.grad(lambda c: (solve(c) ** 2).sum())
     f = {"solve": solve, "gradient": gradient, "batch": jax.vmap(gradient)}[task]
-    assert fusions(f, CHARGING.c if task == "batch" else CHARGING.c[0]) <= most
+    most = LIMITS[task] * (100 if name == "charging" else 115) // 100
+    assert fusions(f, family.c if task == "batch" else family.c[0]) <= most
 
 
 @OLDEST_XLA

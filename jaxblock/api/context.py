@@ -1,12 +1,13 @@
 """The point at which a solution is differentiated: the exact one, if that is affordable."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 
 from jaxblock._tree import cast, replace
 from jaxblock.api.run import Data, Face, Kept, Settings
-from jaxblock.core.lanes.lanes import Lanes
+from jaxblock.core.lanes.lanes import Lanes, opened
 from jaxblock.core.linearization import Context
 from jaxblock.core.newton.lifting import Lifted
 from jaxblock.core.newton.planning import NewtonPlan
@@ -52,11 +53,12 @@ def contexts(
     # A point from a solve that was cut short far from the solution is not polished.
     control = Control.first(jnp.where(usable, RUNNING, solution.status), std.dtype)
     control = control.written(error=error, method=jnp.where(usable, FIRST_ORDER, control.method))
-    start = Progress(control, best, turns.as_ray(std, point), None, None)
+    points: Any = [Lanes().pack(own, std.flat) for own in (best, turns.as_ray(std, point))]
+    start = Progress(control, points[0], points[1], None, None)
     ended = _polished(settings, plan, work, start)
     assert ended.newton is not None
     exact = ended.progress.control.exact > 0
-    at = v.where(exact, v.concatenate(ended.newton.x, ended.newton.y), at)
+    at = v.where(exact, v.concatenate(*opened(ended.newton)[:2]), at)
     return replace(reported, at=at, exact=exact), reported
 
 

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxblock._tree import pytree, static
+from jaxblock._tree import HOT, pytree, static
 from jaxblock.core.flat import Flat
 from jaxblock.core.newton import active_set
 from jaxblock.core.newton.lifting import Lifted, Scales
@@ -242,7 +242,8 @@ class Conditions:
             return v.concatenate(free(image), lifted.apply(x))
 
         sweep.accuracy = stop.tol
-        solved = minres(product, precondition, v.concatenate(free(f), r), stop, True)
+        with HOT.entered():
+            solved = minres(product, precondition, v.concatenate(free(f), r), stop, True)
         return *self.halves(solved.x), solved
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxblock._tree import any_lane, pytree
+from jaxblock._tree import any_lane, packed, pytree
 from jaxblock.core.standard_form import Part, Rows, Standard, Vectors, map_rows
 from jaxblock.linalg.operators import Dense, sum_blocks
 from jaxblock.linalg.reductions import fold, largest
@@ -65,8 +65,8 @@ def _curtis_reid(std: Standard) -> Vectors:
     row_ones = jax.tree.map(lambda r: jnp.ones_like(r[:, :1]), row_counts)
     counts, column_logs = _column_sums(present, row_ones), _column_sums(logs, row_ones)
 
-    def alternate(carry: tuple[Array, Vectors, Array]) -> tuple[Array, Vectors, Array]:
-        passes, old, change = carry
+    def alternate(carry: tuple[Vectors, Array]) -> tuple[Vectors, Array]:
+        old, (passes, change) = carry
         sums = row_logs, present.apply(old), row_counts
         r = map_rows(lambda fixed, moving, n: -(fixed + moving) / jnp.maximum(n, 1), *sums)
         # Under `vmap` a lane that has settled stays put, so its scaling is that of a single solve.
@@ -76,13 +76,14 @@ def _curtis_reid(std: Standard) -> Vectors:
                 column_logs, _column_sums(present, r), counts, old, strict=True
             )
         )
-        return passes + 1, new, fold(std.dtype, largest(map(jnp.subtract, new, old)))[0]
+        (change,) = fold(std.dtype, largest(map(jnp.subtract, new, old)))
+        return new, packed([passes + 1, change], std.dtype)
 
     return jax.lax.while_loop(
-        lambda carry: any_lane(carry[2] > 0.1) & (carry[0] < _MAX_PASSES),
+        lambda carry: any_lane((carry[1][0] < _MAX_PASSES) & (carry[1][1] > 0.1)),
         alternate,
-        (jnp.int32(0), tuple(map(jnp.zeros_like, counts)), jnp.asarray(jnp.inf, std.dtype)),
-    )[1]
+        (tuple(map(jnp.zeros_like, counts)), jnp.array([0, jnp.inf], std.dtype)),
+    )[0]
 
 
 def _column_sums(std: Standard, rows: Rows) -> Vectors:

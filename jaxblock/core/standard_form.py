@@ -14,7 +14,7 @@ from jax import Array
 from jaxblock._checks import Shape
 from jaxblock._tree import cast, columns, pytree, replace, static
 from jaxblock.linalg.lowering import operator
-from jaxblock.linalg.operators import Operator, Scale
+from jaxblock.linalg.operators import Dense, Operator, Scale
 from jaxblock.problem import Blocks, Problem
 from jaxblock.prox.base import Bounds, Function, Set, clip, intersect
 from jaxblock.prox.sets import Box
@@ -184,7 +184,8 @@ class Standard:
         blocks: list[Array | None] = [None] * len(self.shapes)
         for part, values in zip(self.parts, x, strict=False):
             if values is not None and part.A is not None:
-                link += part.A.total(part.full(values))
+                same = isinstance(part.A, Dense | Scale) and part.A.shared and values.shape[1] == 1
+                link += part.count * part.A.mv(values) if same else part.A.total(part.full(values))
             if values is not None and part.D is not None:
                 product, other = part.D.mv(values), blocks[part.group]
                 blocks[part.group] = product if other is None else other + product

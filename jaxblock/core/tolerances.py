@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxblock._tree import anew, packed, pytree, static
+from jaxblock._tree import any_lane, packed, pytree, static
 from jaxblock.core.flat import Flat, absolute
 from jaxblock.core.precision import rounding
 from jaxblock.core.scaling import Scaling
@@ -102,11 +103,12 @@ def magnitudes(std: Standard, scaling: Scaling, row_share: float) -> Magnitudes:
         largest([slopes]),
         largest([bends]),
     )
+    least = OWN / packed([small, cheap], std.dtype)
     sizes = Sizes(
         size=size,
         cost=cost,
-        least_size=jnp.minimum(size, OWN / small),
-        least_cost=jnp.minimum(cost, OWN / cheap),
+        least_size=jnp.minimum(size, least[0]),
+        least_cost=jnp.minimum(cost, least[1]),
         largest_size=jnp.maximum(jnp.maximum(size, tops[0]), jnp.maximum(tops[1], tops[2])),
         largest_cost=steepest,
         largest_curvature=stiffest,
@@ -161,23 +163,24 @@ def _slope(part: Part, x: Array) -> Array:
     return jnp.abs(part.cost) + jnp.where(jnp.isfinite(gradient), jnp.abs(gradient), 0)
 
 
-def _medians(kinds: Sequence[Sequence[Vector]], dtype: Any) -> tuple[Array, Array]:
+def _medians(kinds: Sequence[Sequence[Vector]], dtype: Any) -> tuple[Array, list[Array]]:
     """For each kind of sizes, the lower median, to 9%, of the nonzero ones; and the largest.
 
     Bisection on the exponent needs no sort, and nothing from other devices but counts.
     """
-    tops = packed(fold(dtype, *map(largest, kinds)), dtype)
+    tops = fold(dtype, *map(largest, kinds))
 
-    def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        top, factor = carry
+    def halve(carry: Array) -> Array:
+        top, factor = carry[:-1], carry[-1]
 
         def votes(sizes: Vector, level: Array) -> Vector:
-            return v.where(sizes > level, 1.0, v.where(sizes > 0, -1.0, 0.0))
+            # XLA would hoist a comparison with a plain 0 into a kernel of its own.
+            return v.where(sizes > level, 1.0, v.where(sizes > 0 * level, -1.0, 0.0))
 
-        sums = (
-            total(votes(a, top[k] * factor) for a in own) for k, own in enumerate(anew(kinds, top))
-        )
-        return jnp.where(packed(fold(dtype, *sums), dtype) > 0, top, top * factor), jnp.sqrt(factor)
+        sums = (total(votes(a, top[k] * factor) for a in own) for k, own in enumerate(kinds))
+        kept = packed([*fold(dtype, *sums), 0], dtype) > 0
+        last = np.arange(len(carry)) == len(top)
+        return jnp.where(last, jnp.sqrt(carry), jnp.where(kept, carry, carry * factor))
 
-    start = tops, jnp.asarray(1e-10, dtype)
-    return jax.lax.while_loop(lambda carry: carry[1] < 0.93, halve, start)[0], tops
+    start = packed([*tops, 1e-10], dtype)
+    return jax.lax.while_loop(lambda carry: any_lane(carry[-1] < 0.93), halve, start)[:-1], tops

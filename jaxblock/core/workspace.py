@@ -1,6 +1,5 @@
 """What comes before the steps: scaling, magnitudes, a check of the data, and factors."""
 
-import functools
 from collections.abc import Sequence
 
 import jax
@@ -90,19 +89,9 @@ def _data_status(std: Standard, spectral: Sequence[bool]) -> Array:
         broken.append(None if lower is None or upper is None else lower > upper)
         broken.append(None if part.q is None else part.q < 0)
         broken.append(None if part.Q is None else convexity.violations(part.Q, part.size, dense))
-    if std.flat:
-        lost, broken = ([_joined(flags)] for flags in (lost, broken))
     any_lost, any_broken = fold(std.dtype, total(lost), total(broken))
     status = jnp.where(any_broken > 0, Status.INVALID_DATA, RUNNING)
     return jnp.where(any_lost > 0, Status.NUMERICAL_ERROR, status).astype(jnp.int32)
-
-
-def _joined(flags: Sequence[Array | None]) -> Array:
-    """One array, and so one kernel, that is true somewhere if any of them is."""
-    flat = [jnp.ravel(a) for a in flags if a is not None]
-    size = max(map(len, flat), default=1)
-    padded = (jnp.pad(a, (0, size - len(a))) for a in flat)
-    return functools.reduce(jnp.logical_or, padded, jnp.zeros(size, bool))
 
 
 def link_factor(layout: GramPlan, std: Standard, weights: Sequence[Array]) -> Factor | None:

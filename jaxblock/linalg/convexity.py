@@ -32,7 +32,8 @@ def violations(Q: Operator, size: int, factorise: bool) -> Array:
     scaled = unit.T[:, :, None] * Q.dense() * unit.T[:, None, :]
     scaled = jnp.where(jnp.abs(scaled - scaled.mT) <= ROUNDING, scaled, jnp.nan)
     shifted = scaled + allowance(size) * eye(size, scaled.dtype)
-    lower = batched(lambda a: jax.lax.linalg.cholesky(a, symmetrize_input=False), shifted)
+    # LAPACK reads by columns, so the transpose needs no copy.
+    lower = batched(lambda a: jax.lax.linalg.cholesky(a.mT, symmetrize_input=False), shifted)
     return ~jnp.isfinite(lower[:, -1, -1:].T)
 
 

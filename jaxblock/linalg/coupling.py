@@ -7,7 +7,7 @@ from jax import Array
 from jaxblock._tree import pytree, replace
 from jaxblock.linalg.consensus import Copies
 from jaxblock.linalg.lowering import LaidOut
-from jaxblock.linalg.operators import Dense, Operator, matmul, sum_blocks
+from jaxblock.linalg.operators import Dense, Operator, outer, sum_blocks
 
 
 @pytree
@@ -56,4 +56,4 @@ def shortcut(D: Any, w: Array, A: Any, copied: LaidOut | None) -> Composed | For
     (_, links, size), rows = A.values.shape, D.values.shape[1]
     if links * rows > size * (links + rows):
         return None
-    return Formed(Dense(matmul(D.values * w.T[:, None, :], A.values.mT)))
+    return Formed(Dense(outer(D.values * w.T[:, None, :], A.values)))

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core.primitives import cholesky_p
 
 # jaxlib splits a batch of more operations than this.
 _SPLIT_FROM = 200_000
@@ -53,13 +54,17 @@ def batched(
         # The last slice is moved back to fit, and so may repeat a few matrices.
         def turn(carry: tuple[Array, Any]) -> tuple[Array, Any]:
             start, results = carry
-            new = f(jax.lax.dynamic_slice_in_dim(flat, start, size))
+            new = f(jax.lax.dynamic_slice_in_dim(flat, start, size, allow_negative_indices=False))
             write = functools.partial(
-                jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0
+                jax.lax.dynamic_update_slice_in_dim,
+                start_index=start,
+                axis=0,
+                allow_negative_indices=False,
             )
             return start + size, jax.tree.map(write, results, new)
 
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(f, flat))
+        shapes = jax.eval_shape(f, flat)
+        blank = jax.tree.map(lambda a: flat if a.shape == flat.shape else jnp.zeros_like(a), shapes)
         _, results = jax.lax.while_loop(lambda c: c[0] < len(flat), turn, (jnp.int32(0), blank))
         return jax.tree.map(lambda a: a.reshape(*stack.shape[:-2], *a.shape[1:]), results)
 
@@ -97,7 +102,7 @@ def inverse_cholesky(matrices: Array) -> Array:
         return jax.lax.rsqrt(matrices)
 
     def some(stack: Array) -> Array:
-        lower = jax.lax.linalg.cholesky(stack, symmetrize_input=False)
+        lower = cholesky_p.bind(stack)  # with no kernels to clear the upper triangle
         identity = jnp.broadcast_to(eye(lower.shape[-1], lower.dtype), lower.shape)
         return jax.lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
 

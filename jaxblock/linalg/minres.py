@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxblock._tree import any_lane, packed
+from jaxblock._tree import any_lane, packed, select
 from jaxblock.linalg import vectors as v
 from jaxblock.linalg.reductions import fold, total
 from jaxblock.linalg.vectors import Vector
 
-# The turns of the outer loop. Each takes one product, and applies the preconditioner once.
-_SOLVE, _DEFLATE, _CORRECT, _FILTER, _MEASURE = range(5)
+# The kinds of turn, in order. Each takes one product, and applies the preconditioner once.
+_START, _LANCZOS, _DEFLATE, _CORRECT, _FILTER, _MEASURE, _DONE = range(7)
 
 
 class Stop(NamedTuple):
@@ -34,7 +34,7 @@ class Solved(NamedTuple):
 
 
 class _Scalars(NamedTuple):
-    """Those of Paige and Saunders's recurrences; then the flags and the count, as numbers."""
+    """Those of Paige and Saunders's recurrences; then `|b|`, flags and counts, as numbers."""
 
     beta: Array
     cos: Array
@@ -42,7 +42,8 @@ class _Scalars(NamedTuple):
     delta: Array
     epsilon: Array
     norm: Array
-    active: Array
+    first: Array
+    turn: Array
     stuck: Array
     steps: Array
 
@@ -55,10 +56,6 @@ class _Lanczos(NamedTuple):
     older: Any  # the last two search directions
     old: Any
     scalars: Array
-
-
-def _dot(a: Vector, b: Vector) -> Array:
-    return fold(a.space.dtype, total([a * b]))[0]
 
 
 def _combine(*terms: tuple[Array | int, Any]) -> Any:
@@ -87,65 +84,55 @@ def minres(
     # An eigenvalue of the preconditioned matrix below this counts as zero.
     rank_tolerance = 3 * float(jnp.finfo(dtype).eps) ** 0.5
 
-    def step(state: _Lanczos, target: Array) -> _Lanczos:
-        s = _Scalars(*state.scalars)
-        active = s.active > 0
-        inverse = jnp.where(active, 1 / s.beta, 0)
+    def turn(state: _Lanczos) -> _Lanczos:
+        """What is null in the residual would come back from the factor divided by its shift. So a
+        last correction is multiplied by the matrix, which removes that, and solved for again."""
+        s, x = _Scalars(*state.scalars), state.x
+        k, active = s.turn, s.turn == _LANCZOS
+        inverse, of_x = jnp.where(active, 1 / s.beta, 1), ~active & (k != _FILTER)
         unit, z = inverse * state.v, inverse * state.z
-        image = product(unit, z)
-        alpha = _dot(z, image)
-        new_v = (image - alpha * unit - s.beta * state.before).full()
-        new_z = precondition(new_v, True).full()
-        beta = jnp.sqrt(jnp.maximum(_dot(new_v, new_z), 0))
+        image = product(*select(of_x, x, (unit if paired else None, z)))
+        (alpha,) = fold(dtype, total([z * image]))
+        rest = v.where(active, image - alpha * unit - s.beta * state.before, image)
+        new_v = v.where(of_x, b - image, rest).full()
+        new_z = precondition(new_v, (k != _CORRECT) & (k != _FILTER)).full()
+        square, along = fold(dtype, total([new_v * new_z]), total([x[1] * new_v]))
+        beta = jnp.sqrt(jnp.maximum(square, jnp.where(active, 0, -square)))
 
         delta, pivot = s.cos * s.delta + s.sin * alpha, s.sin * s.delta - s.cos * alpha
         # |K r| / |r| for the current residual: once it vanishes, r is what cannot be solved for.
         stuck = active & (pivot**2 + (s.cos * beta) ** 2 <= rank_tolerance**2)
         go = active & ~stuck & jnp.isfinite(beta)
-        inverse = jnp.where(go, jax.lax.rsqrt(pivot**2 + beta**2), 0)
-        cos, sin = jnp.where(go, pivot * inverse, 0), jnp.where(go, beta * inverse, 1)
-        weights = (jnp.where(go, -a * inverse, 0) for a in (s.epsilon, delta))
-        earlier = zip(weights, (state.older, state.old), strict=True)
-        direction = _combine((inverse, (unit if paired else None, z)), *earlier)
-        going = go & (sin * s.norm > target) & (s.steps + 1 < max_steps)
-        flags = going, stuck | (s.stuck > 0), s.steps + go
-        scalars = packed([beta, cos, sin, -s.cos * beta, s.sin * beta, sin * s.norm, *flags], dtype)
-        x = _combine((1, state.x), (cos * s.norm, direction))
+        inverse = jax.lax.rsqrt(pivot**2 + beta**2)
+        cos, sin = jnp.where(go, pivot * inverse, -1), jnp.where(go, beta * inverse, 0)
+        terms = (1, (unit if paired else None, z)), (-s.epsilon, state.older), (-delta, state.old)
+        direction = jax.tree.map(lambda a: jnp.where(go, inverse * a, 0), _combine(*terms))
+        x = select(go, _combine((1, x), (cos * s.norm, direction)), x)
+        # The only null vector that x can have picked up is the unsolvable residual.
+        unsolvable = (k == _DEFLATE) & (s.stuck > 0) & (beta > rank_tolerance * s.first)
+        share = jnp.where(unsolvable, -along / square, (k == _FILTER) & jnp.isfinite(square))
+        x = x[0], v.where(share == 0, x[1], x[1] + share * new_z)
+
+        norm = jnp.where(k == _DONE, s.norm, jnp.where(active, sin * s.norm, beta))
+        going = go & (norm > tol * s.first) & (s.steps + 1 < max_steps)
+        following = jnp.where(k >= (_DEFLATE if paired else _MEASURE), _DONE, k + ~going)
+        if not paired:
+            following = jnp.where((following == _DEFLATE) & ~stuck, _CORRECT, following)
+        recurrence = (jnp.where(active, a, 0) for a in (-s.cos * beta, s.sin * beta))
+        last = jnp.where(k == _START, beta, s.first), following, stuck | (s.stuck > 0), s.steps + go
+        scalars = packed([beta, cos, sin, *recurrence, norm, *last], dtype)
         return _Lanczos(x, unit, new_v, new_z, state.old, direction, scalars)
 
-    def turn(k: Array, carry: tuple[Any, Vector, Array]) -> tuple[Any, Vector, Array]:
-        """What is null in the residual would come back from the factor divided by its shift. So a
-        last correction is multiplied by the matrix, which removes that, and solved for again."""
-        x, correction, (first, _, stuck, steps) = carry
-        image = product(x[0], v.where(k == _FILTER, correction, x[1]))
-        residual = v.where(k == _FILTER, image, b - image).full()
-        z = precondition(residual, (k < _CORRECT) | (k == _MEASURE)).full()
-        square, along = fold(dtype, total([z * residual]), total([x[1] * residual]))
-        norm = jnp.sqrt(jnp.abs(square))
-        first = jnp.where(k == _SOLVE, norm, first)
-        # The only null vector that x can have picked up is the unsolvable residual.
-        unsolvable = (k == _DEFLATE) & (stuck > 0) & (norm > rank_tolerance * first)
-        share = jnp.where(unsolvable, -along / square, (k == _FILTER) & jnp.isfinite(square))
-        x = x[0], v.where(share == 0, x[1], x[1] + share * z)
-        active = (k == _SOLVE) & (norm > 0) & (norm < jnp.inf)
-        scalars = packed([norm, -1, 0, 0, 0, norm, active, stuck, steps], dtype)
+    def burst(state: _Lanczos) -> _Lanczos:
+        return jax.lax.fori_loop(0, 10, lambda _, s: turn(s), state) if paired else turn(state)
 
-        def burst(state: _Lanczos) -> _Lanczos:
-            if not paired:
-                return step(state, tol * first)
-            return jax.lax.fori_loop(0, 10, lambda _, state: step(state, tol * first), state)
-
-        # The recurrence starts with no use of what came before, for which `x`, still 0, stands in.
-        end = jax.lax.while_loop(
-            lambda state: any_lane(_Scalars(*state.scalars).active > 0),
-            burst,
-            _Lanczos(x, x[1], residual, z, x, x, scalars),
-        )
-        last = _Scalars(*end.scalars)
-        return end.x, z, packed([first, norm, last.stuck, last.steps], dtype)
-
-    start = (zeros if paired else None, zeros), zeros, jnp.zeros(4, dtype)
-    turns = 1 + (_DEFLATE if paired else _MEASURE)
-    (_, x), _, (first, norm, stuck, steps) = jax.lax.fori_loop(0, turns, turn, start)
-    relative = jnp.where(first == 0, 0, norm / first)
-    return Solved(v.where(first == 0, 0, x), relative, stuck > 0, steps.astype(jnp.int32))
+    x = zeros if paired else None, zeros
+    end = jax.lax.while_loop(
+        lambda state: any_lane(_Scalars(*state.scalars).turn < _DONE),
+        burst,
+        _Lanczos(x, zeros, zeros, zeros, x, x, jnp.zeros(len(_Scalars._fields), dtype)),
+    )
+    s = _Scalars(*end.scalars)
+    relative = jnp.where(s.first == 0, 0, s.norm / s.first)
+    found = v.where(s.first == 0, 0, end.x[1])
+    return Solved(found, relative, s.stuck > 0, s.steps.astype(jnp.int32))

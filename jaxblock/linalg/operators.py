@@ -5,6 +5,7 @@ matrix moves whole contiguous rows. An `(n, 1)` array stands for the same column
 and stays that small under a shared operator.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Self
 
@@ -14,13 +15,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxblock._tree import is_batched, pytree, replace, static
+from jaxblock._tree import BATCHED, HOT, LANES_LAST, pytree, replace, static
 from jaxblock.linalg import device
 from jaxblock.linalg.reductions import reduce
 
 Elementwise = Callable[[Array], Array]
-# Up to this many entries, a kernel saved is worth more than a library's product.
-_SMALL = 2**12
+# Up to this many terms, a kernel saved is worth more than a library's product: in a hot loop, in
+# general, and in one factorisation.
+_FEW_IF_HOT, _FEW, _FEW_IN_FACTOR = 2**12, 2**14, 2**16
 # XLA splits a longer sum into several kernels.
 _TREE = 32
 
@@ -28,6 +30,18 @@ _TREE = 32
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b` at full precision: GPUs would otherwise round float32 factors to TF32."""
     return jnp.matmul(a, b, precision="highest")
+
+
+def outer(a: Array, b: Array, total: bool = False) -> Array:
+    """`a @ b.mT` for stacks of matrices, either of which may hold one for all; or their `total`."""
+    if max(len(a), len(b)) * a[0].size * b.shape[1] <= (_FEW if BATCHED else _FEW_IN_FACTOR):
+        each = summed(a[:, :, None] * b[:, None], 3)
+        return summed(each, 0)[None] if total else each
+    if total:
+        return jnp.einsum("imn,ikn->mk", *jnp.broadcast_arrays(a, b), precision="highest")[None]
+    if len(b) > 1:
+        return matmul(a, b.mT)
+    return jax.lax.dot_general(a, b[0], (((2,), (1,)), ((), ())), precision="highest")
 
 
 def stored(x: Array) -> Array:
@@ -50,21 +64,37 @@ def unfused(x: Array) -> Array:
 def summed(x: Array, axis: int) -> Array:
     """The sum along an axis. XLA fuses it with its neighbours, which it cannot do for a product."""
     # Cutting the axis in pieces would move sharded blocks.
-    if x.shape[axis] <= _TREE or jax.device_count() > 1:
+    if jax.device_count() > 1:
         return x.sum(axis)
     if x.shape[axis] > 2 * _TREE:
         return reduce([jax.lax.add], [x], (axis,))[0]
     count = -(-x.shape[axis] // _TREE)
     x = jnp.pad(x, [(0, -x.shape[axis] % count * (k == axis)) for k in range(x.ndim)])
     first, *others = jnp.split(x, count, axis)
-    return sum(others, first).sum(axis)
+    return _sum(sum(others, first), axis)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _sum(x: Array, axis: int) -> Array:
+    """XLA hands a large sum that it recognises to a library, which needs its operands stored."""
+    return jax.lax.reduce(x, np.zeros((), x.dtype), lambda a, b: -(-a - b), (axis,))
+
+
+_sum.defjvp(lambda axis, x, t: (_sum(x[0], axis), t[0].sum(axis)))
+
+
+def _are_few(terms: int, thin: bool = False) -> bool:
+    """Whether a product is so small, or so thin, that a sum of its terms is as good."""
+    if HOT:
+        return not BATCHED and (thin or terms <= _FEW_IF_HOT)
+    return terms <= _FEW_IF_HOT if LANES_LAST else thin or terms <= _FEW
 
 
 def sum_blocks(x: Array, weights: Array | None = None) -> Array:
     """The sum over blocks, `(n, N)` to `(n, 1)`. The only vector that crosses devices."""
     if x.shape[1] == 1:
         return x if weights is None else weights * x
-    if x.size <= _SMALL and not is_batched():
+    if _are_few(x.size):
         return summed(x if weights is None else weights * x, 1)[:, None]
     weights = jnp.ones((1, 1), x.dtype) if weights is None else weights
     return matmul(x, jnp.broadcast_to(weights[0], x.shape[1]))[:, None]
@@ -107,7 +137,8 @@ class Operator:
 
     def diagonal(self) -> Array:
         """The diagonals of square matrices, as columns."""
-        return jnp.diagonal(self.dense(), axis1=1, axis2=2).T
+        stack = self.dense()
+        return jax.lax.slice_in_dim(stack.reshape(len(stack), -1), 0, None, stack.shape[2] + 1, 1).T
 
     def total(self, x: Array) -> Array:
         """`sum_i M_i x_i` as one column. `x` must have a column for every block."""
@@ -148,9 +179,15 @@ class Dense(Operator):
         return len(self.values) == 1
 
     def _fuses(self, x: Array) -> bool:
-        """Whether the product is so small, or so thin, that a sum of products is as quick."""
         count, rows, size = self.values.shape
-        return not is_batched() and (rows == 1 or max(count, x.shape[1]) * rows * size <= _SMALL)
+        return _are_few(max(count, x.shape[1]) * rows * size, thin=rows == 1)
+
+    def _summed(self, x: Array, axis: int) -> Array:
+        """The product along this axis of the matrices. Transposing them would take a kernel."""
+        if self.shared or HOT:
+            values = self.values[0, ..., None] if self.shared else jnp.moveaxis(self.values, 0, -1)
+            return summed(values * jnp.expand_dims(x, 2 - axis), axis - 1)
+        return summed(self.values * jnp.expand_dims(x.T, 3 - axis), axis).T
 
     def _product(self, one: Callable[[Array, Array], Array], x: Array) -> Array:
         own = x.astype(self.values.dtype)
@@ -160,13 +197,18 @@ class Dense(Operator):
 
     def mv(self, x: Array) -> Array:
         if self._fuses(x):
-            return summed(self.values.T * x[:, None], 0)
+            return self._summed(x, 2)
         return self._product(matmul, x)
 
     def rmv(self, y: Array) -> Array:
         if self._fuses(y) or self.values.shape[1] == 1:
-            return summed(jnp.moveaxis(self.values, 0, -1) * y[:, None], 0)
+            return self._summed(y, 1)
         return self._product(lambda matrix, y: matmul(y.T, matrix).T, y)
+
+    def total(self, x: Array) -> Array:
+        # Summing the blocks first saves products, but takes a kernel more.
+        tiny = not HOT and self.values.shape[1] * x.size <= _FEW_IF_HOT
+        return sum_blocks(self.mv(x)) if tiny else super().total(x)
 
     def map(self, f: Elementwise) -> Self:
         return replace(self, values=f(self.values))

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxblock._tree import HOT, LANES_LAST
 from jaxblock.linalg import device
 from jaxblock.linalg.vectors import Vector
 
@@ -52,10 +53,15 @@ def total(values: Iterable[Any]) -> Reduction:
 
 def fold(dtype: Any, *reductions: Reduction) -> list[Array]:
     """The scalar result of each reduction."""
+    # Small arrays are padded to one length, and so share a kernel.
+    common = max((jnp.size(a) for _, arrays in reductions for a in arrays), default=0)
+    padded = common <= _SMALL and jax.device_count() == 1 and not (HOT or LANES_LAST)
     by_shape: dict[tuple[int, ...], dict[int, Array]] = {}
     for k, (combine, arrays) in enumerate(reductions):
         for array in arrays:
             array = jnp.asarray(array).astype(dtype)
+            if padded:
+                array = jnp.pad(array.ravel(), (0, common - array.size))
             merged = by_shape.setdefault(array.shape, {})
             merged[k] = combine(merged[k], array) if k in merged else array
     results: list[list[Array]] = [[] for _ in reductions]

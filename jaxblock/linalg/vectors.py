@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxblock._tree import pytree, static
+from jaxblock._tree import BATCHED, LANES_LAST, pytree, static
 
 
 class Space(NamedTuple):
@@ -37,7 +37,7 @@ class Space(NamedTuple):
         pairs = zip(arrays, self.shapes, strict=True)
         if not self.flat:
             return Vector(tuple(a if n else a.reshape(-1, 1)[:0] for a, (n, _) in pairs), self)
-        return Vector((_joined([jnp.broadcast_to(*pair).ravel() for pair in pairs]),), self)
+        return Vector((joined([jnp.broadcast_to(*pair).ravel() for pair in pairs]),), self)
 
     def filled(self, value: float = 0.0) -> "Vector":
         return Vector(tuple(jnp.full(shape, value, self.dtype) for shape in self.layout), self)
@@ -46,8 +46,16 @@ class Space(NamedTuple):
         return self._replace(shapes=self.shapes + other.shapes)
 
 
-def _joined(arrays: list[Array]) -> Array:
-    return jnp.concatenate([a for a in arrays if len(a)] or arrays[:1])
+def joined(arrays: Sequence[Array]) -> Array:
+    """The concatenation of arrays with one axis."""
+    arrays = [a for a in arrays if len(a)] or arrays[:1]
+    # Behind an axis of lanes, XLA gives each operand of a long concatenation a kernel of its own,
+    # which is the quickest to run. It fuses up to eight along an axis that is not the last.
+    if LANES_LAST or not BATCHED or len(arrays) == 1 or sum(map(len, arrays)) < 128:
+        return jnp.concatenate(arrays)
+    if len(arrays) > 8:
+        return jnp.concatenate([joined(arrays[k : k + 8]) for k in range(0, len(arrays), 8)])
+    return jnp.concatenate([a[:, None] for a in arrays])[:, 0]
 
 
 def elementwise(f: Callable[..., Any]) -> Callable[..., "Vector"]:
@@ -128,7 +136,7 @@ def concatenate(first: Vector, second: Vector) -> Vector:
     space = first.space.followed_by(second.space)
     if not space.flat:
         return Vector(first.arrays + second.arrays, space)
-    return Vector((_joined([*first.full().arrays, *second.full().arrays]),), space)
+    return Vector((joined([*first.full().arrays, *second.full().arrays]),), space)
 
 
 def stack(vectors: Sequence[Vector]) -> Vector:

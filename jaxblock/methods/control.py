@@ -55,7 +55,7 @@ class Control:
     polish = _Field()
     ticks = _Field()  # the turns of all loops
     looks = _Field()  # for a certificate, in a cycle of six
-    lag = _Field()  # the primal residual over the dual one, if only that nearly passes; or 0
+    lag = _Field()  # log(primal / dual residual), if only the dual one nearly passes; or 0
     next_refit = _Field()  # in steps
     refit = _Field()
     # The phase, as its row in the schedule sets it.
@@ -81,7 +81,7 @@ class Control:
     @classmethod
     def first(cls, verdict: Array, dtype: Any) -> "Control":
         """Before the first phase. A `verdict` on the data leaves none to run."""
-        blank = dict.fromkeys(_FIELDS, 0.0) | {"phase": -1, "error": np.inf}
+        blank = dict.fromkeys(_FIELDS, 0.0) | {"phase": -1, "error": np.inf, "budgets": np.inf}
         control = cls(jnp.asarray(np.array([*blank.values()], dtype)))
         return control.written(verdict=verdict, method=jnp.where(verdict == RUNNING, POLISH, DONE))
 
@@ -115,7 +115,10 @@ class Control:
 
 
 class Progress(NamedTuple):
-    """The carry of a loop. `best` is in the caller's type, and `latest` is the last candidate."""
+    """The carry of a loop. `best` is in the caller's type, and `latest` is the last candidate.
+
+    Those two and `state` may be `Packed`. A turn opens each where it needs it, inside a branch.
+    """
 
     control: Control
     best: Tested

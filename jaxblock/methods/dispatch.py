@@ -63,10 +63,11 @@ def _started(
     return work, *turns.first_progress(method, history, work, status, warm)
 
 
-def _first_run(lanes: Lanes, refits: bool, progress: Progress) -> tuple[Progress, Any]:
+def _first_run(lanes: Lanes, flat: bool, refits: bool, progress: Progress) -> tuple[Progress, Any]:
     """The first restart point is the start, which counts its multipliers from zero."""
-    own = {name: lanes.pack(getattr(progress, name)) for name in ("best", "latest", "state")}
-    return progress._replace(**own), lanes.pack(progress.state.anchor) if refits else None
+    own = {name: lanes.pack(getattr(progress, name), flat) for name in ("best", "latest")}
+    last = lanes.pack(progress.state.anchor) if refits else None
+    return progress._replace(state=lanes.pack(progress.state), **own), last
 
 
 def run(
@@ -106,9 +107,6 @@ def run(
     driver = Driver(
         lanes, table, first, bare, extra, given.limits, monitor, course, settle, gap, step
     )
-    if lanes.size is None:
-        progress, last = _first_run(lanes, gap > 0, progress)
-    else:
-        progress, last = carried(lanes, _first_run, (lanes, gap > 0), progress)
+    progress, last = carried(lanes, _first_run, (lanes, work.std.flat, gap > 0), progress)
     ended = driver.run(Run(progress, None, progress.latest, last, work.factors))
     return bare, driver.with_newton(ended) if exact else ended

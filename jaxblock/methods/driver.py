@@ -12,10 +12,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxblock._stages import loop, stage, traced, when
-from jaxblock._tree import anew, any_lane, replace
+from jaxblock._tree import anew, any_lane, over_lanes, replace
 from jaxblock.core.certificates import Ray
 from jaxblock.core.lanes.lanes import Lanes, opened, unwrapped
 from jaxblock.core.newton.planning import NewtonPlan
@@ -102,12 +103,12 @@ def carried(lanes: Lanes, f: Callable[..., Any], static: tuple[Any, ...], *argum
 
 
 def _blank(lanes: Lanes, interior: bool, work: Work) -> newton.State:
-    return lanes.pack(newton.blank(interior, work))
+    return lanes.pack(newton.blank(interior, work), work.std.flat)
 
 
-def _looked(lanes: Lanes, *arguments: Any) -> tuple[Control, Ray]:
-    control, mark = turns.look(*arguments)
-    return control, lanes.pack(mark)
+def _looked(lanes: Lanes, work: Work, *arguments: Any) -> tuple[Control, Ray]:
+    control, mark = turns.look(work, *arguments)
+    return control, lanes.pack(mark, work.std.flat)
 
 
 def _refitted(lanes: Lanes, method: Any, gap: int, *arguments: Any) -> tuple[Any, ...]:
@@ -161,7 +162,7 @@ class Driver:
         return Control(values if self._traced else np.asarray(values))
 
     def _any(self, flags: Any) -> Any:
-        return any_lane(flags.any()) if self._traced else flags.any()
+        return any_lane(over_lanes(jnp.any, flags.ravel())) if self._traced else flags.any()
 
     def _round(self, run: Run) -> Run:
         run = self._moved_on(run)

@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 
 from jaxblock._stages import current_compiler
 from jaxblock._tree import any_lane, select
+from jaxblock.core.lanes.lanes import opened
 from jaxblock.core.residuals import Tested
 from jaxblock.core.workspace import RUNNING
 from jaxblock.methods.control import Control
@@ -133,7 +134,7 @@ class Monitor:
         if not (control.status == RUNNING).any():
             return
         if self.callback is not None:
-            *residuals, objective = np.asarray(best.scores)
+            *residuals, objective = np.asarray(opened(jax.device_get(best)).scores)
             self.callback(int(control.iterations), Residuals(*residuals), float(objective))
         late = self.time_limit is not None and self.elapsed() >= self.time_limit
         status = Status.INTERRUPTED if self.interrupted() else Status.TIME_LIMIT if late else 0

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxblock._tree import packed, select, update_if
+from jaxblock._tree import HOT, packed, select, update_if
 from jaxblock.core import certificates, start
 from jaxblock.core.certificates import Ray
 from jaxblock.core.flat import Flat
+from jaxblock.core.lanes.lanes import opened, packed_like
 from jaxblock.core.residuals import Tested, evaluate, signed
 from jaxblock.core.standard_form import Point, Standard
 from jaxblock.core.start import Warm
@@ -71,7 +72,9 @@ def turn(
     control, every = old.control, method.check_every
     budget = jnp.maximum(limits.max_iter - control.iterations, 1).astype(jnp.int32)
     done = control.first_order.astype(jnp.int32)
-    state, point = method.advance(work, extra, method.observe(old.state, control.lag), done, budget)
+    state = method.observe(opened(old.state), control.lag)
+    with HOT.entered():
+        state, point = method.advance(work, extra, state, done, budget)
     point = point._replace(y=signed(work.std, point.y))
     steps = control.first_order + jnp.minimum(budget, every)
     changes = {"first_order": steps, "count": control.count + 1, "ticks": control.ticks + 1}
@@ -85,19 +88,23 @@ def turn(
     def test() -> tuple[Control, Tested, Any]:
         std = work.wide
         new, _ = evaluate(std, work.typical, rounded(std, point), method.projects)
-        changes, best = judged(control, old.best, new, limits)
+        changes, best = judged(control, opened(old.best), new, limits)
         # A test costs about six first-order steps. So for each digit that the error lacks it waits
         # a turn, or more in a long solve; but never longer than the solve has run.
         wait = every / 20 + control.iterations / 400 if every > 1 else 0
-        skip = jnp.nan_to_num(wait * jnp.log10(new.error / control.goal))
-        skip = jnp.floor(jnp.clip(jnp.minimum(skip, control.count), 1, _MAX_SKIP))
         primal, dual = new.scores[0], functools.reduce(jnp.maximum, new.scores[1:5])
-        lag = jnp.where((dual <= 3 * control.goal) & (primal > control.goal), primal / dual, 0)
+        above, below = (packed(a, std.dtype) for a in ([new.error, primal], [control.goal, dual]))
+        lacking, lag = jnp.log(above / below)
+        skip = jnp.nan_to_num(wait * lacking / np.log(10))
+        skip = jnp.floor(jnp.clip(jnp.minimum(skip, control.count), 1, _MAX_SKIP))
+        lag = jnp.where((dual <= 3 * control.goal) & (primal > control.goal), lag, 0)
         tested = control.written(next_test=control.count + skip, lag=lag, **changes)
-        return tested, best, records.noted(old.history, verbose, tested, new.scores, due)
+        history = records.noted(old.history, verbose, tested, new.scores, due)
+        return tested, packed_like(old.best, best), history
 
     control, best, history = update_if(due, test, (control, old.best, old.history))
-    return Progress(control, best, as_ray(work.std, point), history, state)
+    latest, state = packed_like((old.latest, old.state), (as_ray(work.std, point), state))
+    return Progress(control, best, latest, history, state)
 
 
 def look(work: Work, control: Control, latest: Ray, mark: Ray) -> tuple[Control, Ray]:

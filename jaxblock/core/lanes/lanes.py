@@ -10,10 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxblock._tree import any_lane, in_lanes, pytree, select, static, varying
+from jaxblock._tree import (
+    BATCHED,
+    LANES_LAST,
+    any_lane,
+    over_lanes,
+    pytree,
+    select,
+    static,
+    varying,
+)
 from jaxblock.core.lanes.layout import Value, lanes_last
 from jaxblock.linalg import device
 from jaxblock.linalg.ell import take
+from jaxblock.linalg.vectors import joined
 
 T = TypeVar("T")
 
@@ -35,7 +45,7 @@ class Mapped(NamedTuple):
 
 @pytree
 class Packed:
-    """A tree of arrays as one, which a chunk gathers and scatters with one kernel each."""
+    """A tree of arrays as one, which takes one kernel to write, gather or scatter."""
 
     array: Any
     structure: Any = static()
@@ -48,12 +58,12 @@ class Packed:
             return None
         types = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves)
         dtype = max((a.dtype for a in leaves), key=lambda d: (d.kind == "f", d.itemsize))
-        return cls(jnp.concatenate([a.ravel().astype(dtype) for a in leaves]), structure, types)
+        return cls(joined([a.ravel().astype(dtype) for a in leaves]), structure, types)
 
     def opened(self) -> Any:
         ends = np.cumsum([t.size for t in self.types]).tolist()
         return self.structure.unflatten(
-            jax.lax.slice_in_dim(self.array, end - t.size, end).reshape(t.shape).astype(t.dtype)
+            self.array[end - t.size : end].reshape(t.shape).astype(t.dtype)
             for t, end in zip(self.types, ends, strict=True)
         )
 
@@ -98,9 +108,9 @@ class Lanes:
         """On an accelerator, and where lanes may be sharded, the widest program is the best."""
         return self.many and device.on_cpu() and jax.device_count() == 1
 
-    def pack(self, tree: T) -> T:
-        """One lane's tree, as a loop is to carry it."""
-        return Packed.of(tree) if self.chunked else tree  # type: ignore[return-value]
+    def pack(self, tree: T, small: bool = False) -> T:
+        """One lane's tree, as a loop is to carry it. One that is `small` is always packed."""
+        return Packed.of(tree) if self.chunked or small else tree  # type: ignore[return-value]
 
     def map(self, f: Callable[..., T], *arguments: Any) -> T:
         """`f` in each lane. A result is `Mapped` only if it differs between lanes."""
@@ -117,7 +127,7 @@ class Lanes:
             return [a for a, m in pairs if m], [a for a, m in pairs if not m]
 
         axes = [0 if _is_mapped(leaf) else None for leaf in leaves]
-        with in_lanes():
+        with BATCHED.entered():
             mapped, shared = map(iter, jax.vmap(lane, (axes,), (0, None))(unwrapped(leaves)))
         return found[0].unflatten(Mapped(next(mapped)) if m else next(shared) for m in found[1])
 
@@ -158,14 +168,11 @@ class Lanes:
         def masked(fixed: Any, old: T) -> T:
             return select(priority(fixed, old) > 0, body(fixed, old), old)
 
-        def repacked(fixed: Any, old: T) -> T:
-            return packed_like(old, body(fixed, opened(old)))
-
         def turn(carry: T) -> T:
             if self.size is None:
                 return body(fixed, carry)
             if self.chunked:
-                return self._chunk(priorities(carry), repacked, fixed, carry, stepping)
+                return self._chunk(priorities(carry), body, fixed, carry, stepping)
             return self.spread(self.map(masked, fixed, carry))
 
         def going(carry: T) -> Array:
@@ -173,7 +180,7 @@ class Lanes:
             return (
                 priorities(carry) > 0
                 if self.size is None
-                else any_lane(priorities(carry).max() > 0)
+                else any_lane(over_lanes(jnp.any, priorities(carry) > 0))
             )
 
         return jax.lax.while_loop(going, turn, carry)
@@ -199,7 +206,7 @@ class Lanes:
                 Value(jnp.moveaxis(a.array, 0, -1), True) if _is_mapped(a) else Value(a, False)
                 for a in chunk
             ]
-            with in_lanes():
+            with BATCHED.entered(), LANES_LAST.entered():
                 results = lanes_last(
                     lambda *a: body(*jax.tree.unflatten(structure, a)), values, width
                 )

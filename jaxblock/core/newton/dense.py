@@ -20,7 +20,7 @@ from jaxblock.core.standard_form import Optionals, Part, Rows, Standard, Vectors
 from jaxblock.linalg import device
 from jaxblock.linalg.consensus import Copies, Original, Tie
 from jaxblock.linalg.lapack import eye, inverse_cholesky
-from jaxblock.linalg.operators import Dense, Operator, Scale, matmul, sum_blocks
+from jaxblock.linalg.operators import Dense, Operator, Scale, matmul, outer, sum_blocks
 from jaxblock.linalg.sums import as_dense
 from jaxblock.linalg.vectors import Vector
 
@@ -28,7 +28,8 @@ from jaxblock.linalg.vectors import Vector
 class DenseFactor(NamedTuple):
     """Each matrix is the `L^-1` of a Cholesky factor, but for `cross`."""
 
-    inverse: Vectors  # of each part's diagonal H; or (N, n, n) where it has a general Q
+    diagonal: Vector  # 1 / h
+    general: Optionals  # (N, n, n), of H in each part that has a general Q
     blocks: Optionals  # of each group's rows of S
     cross: Optionals  # blocks times the entries of S between those rows and the linking rows
     link: Vectors  # of the Schur complement; for a consensus, of `G` and `G^-1 + P`
@@ -69,7 +70,7 @@ def _root(S: Array, terms: Array, guard: Array) -> Array:
 
 
 def _times(root: Array, M: Array) -> Array:
-    return root * M if root.shape[-1] == 1 else matmul(root, M)
+    return root * M if root.shape[-1] == 1 else outer(root, M.mT)
 
 
 def _paired(shared: bool, rows: int, count: int) -> bool:
@@ -89,10 +90,7 @@ def _gram(left: Array, weights: Array | None, right: Array, summed: bool = False
             return jnp.einsum("ni,mkn->imk", weights, pairs, precision="highest")
         left = left * (weights.T if left.ndim == 2 else weights.T[:, None, :])
     if left.ndim == right.ndim == 3:
-        if not summed:
-            return matmul(left, right.mT)
-        both = jnp.broadcast_arrays(left, right)
-        return jnp.einsum("imn,ikn->mk", *both, precision="highest")[None]
+        return outer(left, right, summed)
     if left.ndim == right.ndim == 2:
         diagonal = (left * right).sum(axis=0, keepdims=True) if summed else left * right
         return diagonal[..., None] * eye(left.shape[-1], left.dtype)
@@ -100,25 +98,28 @@ def _gram(left: Array, weights: Array | None, right: Array, summed: bool = False
 
 
 def factorise(
-    std: Standard, frames: Sequence[Vectors], h: Vectors, delta: Rows, guard: Array
+    std: Standard, frames: Sequence[Vectors], h: Vector, delta: Rows, guard: Array
 ) -> DenseFactor:
     """For `H = diag(h) + V'Q V` in each part's frame `V`. Where `h` is infinite, `H^-1` is 0."""
-    inverse = tuple(_inverse(*own, guard) for own in zip(std.parts, frames, h, strict=True))
-    weights = [own if own.ndim == 2 else None for own in inverse]
+    diagonal = 1 / h
+    parts = list(zip(std.parts, frames, h.pieces(), diagonal.pieces(), strict=True))
+    general = tuple(None if own[0].Q is None else _general(*own, guard) for own in parts)
+    weights = [own if part.Q is None else None for part, *_, own in parts]
     copied, eliminated = _copies(std), None
     if copied is not None and _plain(std.parts[copied]):
         part, tie = std.parts[copied], _tie(std, copied)
         T = as_dense(part.D, part.size)[..., : tie.size]  # type: ignore[arg-type]
-        eliminated, weights[copied] = copies.eliminate(tie, T, inverse[copied], delta.link, guard)
+        eliminated, weights[copied] = copies.eliminate(tie, T, parts[copied][3], delta.link, guard)
 
     def side(k: int, M: Operator | None) -> Array | None:
-        part = std.parts[k]
-        if isinstance(M, Scale) and part.Q is None and not frames[k]:
-            return jnp.broadcast_to(M.values.T, (M.values.shape[1], part.size))
+        part, root = std.parts[k], general[k]
         if M is None:
             return None
+        if isinstance(M, Scale) and not frames[k]:
+            values = jnp.broadcast_to(M.values.T, (M.values.shape[1], part.size))
+            return values if root is None else values[..., None] * root.mT
         rotated = rows_into(classes(part), frames[k], _stack(M, part, copied is not None))
-        return rotated if part.Q is None else matmul(rotated, inverse[k].mT)
+        return rotated if root is None else outer(rotated, root)
 
     A, D = zip(*((side(k, p.A), side(k, p.D)) for k, p in enumerate(std.parts)), strict=True)
 
@@ -142,7 +143,7 @@ def factorise(
             complements[group] = rest, whole
         blocks.append(root)
         cross.append(E)
-    factor = DenseFactor(inverse, tuple(blocks[:-1]), tuple(cross[:-1]), (), eliminated)
+    factor = DenseFactor(diagonal, general, tuple(blocks[:-1]), tuple(cross[:-1]), (), eliminated)
     if not complements:
         return factor
     if copied is None:
@@ -163,10 +164,10 @@ def factorise(
     return factor._replace(link=(inner, _root(G_inverse + P, G_inverse + terms, guard)))
 
 
-def _inverse(part: Part, frames: Vectors, h: Array, guard: Array) -> Array:
-    if part.Q is None:
-        return 1 / h
-    free, into = jnp.isfinite(h).T[..., None], functools.partial(rows_into, classes(part), frames)
+def _general(part: Part, frames: Vectors, h: Array, inverse: Array, guard: Array) -> Array:
+    """The mask is from `inverse = 1 / h`, which XLA stores, and not from `h`, which it repeats."""
+    assert part.Q is not None
+    free, into = (inverse != 0).T[..., None], functools.partial(rows_into, classes(part), frames)
     H = jnp.where(free & free.mT, into(into(_stack(part.Q, part)).mT), 0)
     H += jnp.where(free, h.T[..., None], 1) * eye(part.size, H.dtype)
     return free * _root(H, H, guard)
@@ -179,9 +180,9 @@ def _both(root: Array, r: Array) -> Array:
 
 def divide(factor: DenseFactor, f: Vector) -> Vector:
     """`H^-1 f`."""
-    pairs = list(zip(factor.inverse, f.pieces(), strict=True))
-    plain = f * f.space.join(inverse if inverse.ndim == 2 else 0 for inverse, _ in pairs)
-    return plain.replaced({k: _both(*pair) for k, pair in enumerate(pairs) if pair[0].ndim == 3})
+    pairs = enumerate(zip(factor.general, f.pieces(), strict=True))
+    solved = {k: _both(root, own) for k, (root, own) in pairs if root is not None}
+    return (f * factor.diagonal).replaced(solved)
 
 
 def solve_rows(std: Standard, factor: DenseFactor, r: Rows) -> Rows:

@@ -57,7 +57,7 @@ class System:
         frames = [tuple(V for (j, _), V in pairs if j == k) for k in range(len(lifted.parts))]
         if plan is None:
             rows = lifted.as_rows(delta)
-            self.dense = dense.factorise(lifted.std, frames, h.pieces(), rows, guard)
+            self.dense = dense.factorise(lifted.std, frames, h, rows, guard)
         else:
             h = lifted.with_cones(h, lifted.in_cones(v.minimum(h, added.h_max)))
             self.sparse = sparse.factorise(plan, lifted, self.frames, h, delta, guard)

@@ -17,7 +17,7 @@ from jaxblock.linalg.factor.dense import DiagonalFactor, Factor, IterativeFactor
 from jaxblock.linalg.factor.elimination import column_pairs
 from jaxblock.linalg.factor.sparse import Symbolic, partitioned_factor, symbolic
 from jaxblock.linalg.lowering import Structure, size_class
-from jaxblock.linalg.operators import Dense, Flattened, Operator, matmul, sum_blocks
+from jaxblock.linalg.operators import Dense, Flattened, Operator, outer, sum_blocks
 
 # A dense factor whose solve costs no more than starting this many products is not worth improving.
 _SMALL = 5
@@ -210,7 +210,7 @@ def _dense_gram(M: Operator, w: Array, size: int, count: int | None) -> Array:
         w = sum_blocks(w) * (count // w.shape[1])
     if not isinstance(M, Dense):
         return M.mv(w * M.rmv(jnp.eye(size, dtype=w.dtype)))[None]
-    grams = matmul(M.values * w.T[:, None, :], M.values.mT)
+    grams = outer(M.values * w.T[:, None, :], M.values)
     return grams if count is None else grams.sum(axis=0, keepdims=True)
 
 

@@ -15,7 +15,7 @@ from jaxblock._tree import pytree, static
 from jaxblock.linalg import device
 from jaxblock.linalg.cg import conjugate_gradients
 from jaxblock.linalg.lapack import eye, inverse_cholesky
-from jaxblock.linalg.operators import Dense, Operator
+from jaxblock.linalg.operators import Dense, Operator, outer, summed
 
 
 class Factor(Protocol):
@@ -46,25 +46,23 @@ def invert(matrices: Array, stored: Any, share: float = 1.0) -> tuple[Array, Arr
     def half_inverse(pivot: Array, column: Array | None, done: Any) -> tuple[Array, Array]:
         """`L^-1 column'` for `L L' = pivot + diag(raised)`, and `raised`. None is the identity."""
 
-        def attempt(_: Any, last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            raised = last[2]
+        def attempt(raised: Array) -> Array:
             H = inverse_cholesky(pivot + raised[..., None] * identity)
-            H = H if column is None else jnp.einsum("ikj,inj->ikn", H, column, precision="highest")
+            return H if column is None else outer(H, column)
+
+        raised = jnp.zeros((count, width), dtype)
+        if jnp.finfo(dtype).bits == 64:
             # Row k of L^-1 is the combination v of rows that leaves pivot k, scaled to
             # v' (G + delta I) v = 1. So delta |v|^2 is the shift's share of that pivot, and a large
             # share marks a dependent row. Raising its pivot to 1 changes nothing for consistent
             # rows, and keeps 1 / delta out of the inverse. Rows that are merely close to dependent
             # are raised only as far as the stored precision needs.
-            squares = jnp.where(done, jnp.square(H), 0).sum(axis=2)
-            needed = jnp.where(delta * squares > 0.3 * share, 1, (least * squares > 1) * least)
-            return H, raised, needed.astype(dtype)
-
-        none = jnp.zeros((count, width), dtype)
-        first = pivot if column is None else column.mT, none, none
-        return jax.lax.fori_loop(0, 1 + (jnp.finfo(dtype).bits == 64), attempt, first)[:2]
+            squares = summed(jnp.where(done, jnp.square(attempt(raised)), 0), 2)
+            raised += jnp.where(delta * squares > 0.3 * share, 1, (least * squares > 1) * least)
+        return attempt(raised), raised
 
     def squared(H: Array) -> Array:
-        return jnp.einsum("ikm,ikn->imn", H, H, precision="highest")
+        return outer(H.mT, H.mT)
 
     if panels == 1:
         H, raised = half_inverse(matrices + delta * identity, None, True)

@@ -66,5 +66,6 @@ def quadratic_solver(Q: Operator, weights: Array, spectral: bool) -> QuadraticSo
         return Iterative(root, weights)
     if not spectral:
         return Iterative(root, weights * Q.diagonal())
-    eigenvalues, U = eigh(root.T[:, :, None] * Q.dense() * root.T[:, None, :])
+    # LAPACK reads by columns, so the transpose needs no copy.
+    eigenvalues, U = eigh((root.T[:, :, None] * Q.dense() * root.T[:, None, :]).mT)
     return Spectral(Dense(U), jnp.maximum(eigenvalues.T, 0), root, 1 / root)

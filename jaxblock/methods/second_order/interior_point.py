@@ -4,7 +4,7 @@ It follows `c + Qx + theta'(x) - B'y = z`, `Bx = b` and `s z = mu` as `mu` falls
 need satisfy no row. Here `s` is the slack of a bound or cone, not theta's multiplier.
 """
 
-import functools
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxblock._tree import any_lane, packed, select
+from jaxblock._tree import anew, any_lane, packed, select
 from jaxblock.core.newton import active_set
 from jaxblock.core.newton.system import Curvature, Regularisation
 from jaxblock.core.precision import arithmetic
@@ -112,7 +112,8 @@ class Step:
         )
         degrees = barrier.bounded, barrier.centre * barrier.centre
         self.gap, degree = fold(self.dtype, total([pair.s * pair.z]), total(degrees))
-        self.mu = self.gap / jnp.maximum(degree, 1)
+        shares = packed([1, self.scales.mu], self.dtype) * jnp.maximum(degree, 1)
+        self.mu, self.relative_mu = self.gap / shares
 
     @property
     def first(self) -> Array:
@@ -137,7 +138,7 @@ class Step:
         return 1 / v.concatenate(self.scales.g, self.scales.r)
 
     def accuracy(self) -> Array:
-        return jnp.clip(self.mu / self.scales.mu, jnp.finfo(self.dtype).eps, 1e-6)
+        return jnp.clip(self.relative_mu, jnp.finfo(self.dtype).eps, 1e-6)
 
     def _ds(self, dx: Vector | float) -> Vector:
         barrier = self.barrier
@@ -153,7 +154,8 @@ class Step:
         """The step to that `target`, and one over its longest lengths, and its residual."""
         barrier, lifted, z = self.barrier, self.lifted, self.pair.z
         pull = barrier.sign * (target - z * self.inverse * self._ds(0.0))
-        dx, dy, residual = solve(barrier.summed(pull) - self.g)
+        inside = self.control.method == INTERIOR
+        dx, dy, residual = solve(v.where(inside, barrier.summed(pull) - self.g, self.at.dual))
         ds = self._ds(dx)
         dz = target - z - z * self.inverse * ds
         if self.cones:
@@ -200,10 +202,16 @@ class Step:
     def direction(self, solve: Solve) -> Move:
         """In the polish, and on the first step, it is one solve."""
         # The first turn makes no use of the move before it.
-        unused = self.x, self.y, self.pair.z, self.pair.z
+        unused = self.at.x.full(), self.at.primal.full(), self.pair.z, self.pair.z
+
+        def corrected(move: Move) -> Move:
+            same = copy.copy(self)
+            same.pair, same.control = anew((self.pair, self.control), move.scalars)
+            return same._corrected(solve, move)
+
         return jax.lax.while_loop(
             lambda move: any_lane(_Search(*move.scalars).going > 0),
-            functools.partial(self._corrected, solve),
+            corrected,
             Move(*unused, jnp.array([0, 0, 0, 0, 0, 1], self.dtype)),
         )
 

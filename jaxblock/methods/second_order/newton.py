@@ -7,10 +7,10 @@ flag in the control picks the curvature and the right side: a barrier's, or the 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from jaxblock._tree import packed, select, update_if
 from jaxblock.core.flat import Flat
+from jaxblock.core.lanes.lanes import opened, packed_like
 from jaxblock.core.newton import active_set
 from jaxblock.core.newton.lifting import Lifted, Scales
 from jaxblock.core.newton.sparse import SparsePlan
@@ -74,9 +74,14 @@ def turn(
     std, control = work.wide, old.control
     lifted, inside = Lifted(std), (control.method == INTERIOR) & interior
     scales, reported = lifted.scales(work.typical), control.reported > 0
-    barrier = Barrier(lifted, scales) if interior else None
     fresh = (control.count == 0) & (control.resumes == 0)
-    state = update_if(fresh, lambda: _entered(work, lifted, barrier, old), old.state)
+
+    def entered() -> Any:
+        barrier = Barrier(lifted, scales) if interior else None
+        return packed_like(old.state, _entered(work, lifted, barrier, opened(old)))
+
+    kept = update_if(fresh, entered, old.state)
+    state = opened(kept)
 
     at = polish.linearised(lifted, scales, state.x, state.y, inside)
     point = lifted.restricted(lifted.on_kinks(at.x), state.y, inside=True)
@@ -88,7 +93,7 @@ def turn(
     tried = select(reported, rounded(std, point), point)
     new, terms = evaluate(std, work.typical, tried, interior=inside, cap=cap)
     changes, best = judged(
-        control, old.best, new, limits, reported & (inside | (control.count > 0))
+        control, opened(old.best), new, limits, reported & (inside | (control.count > 0))
     )
     changes["status"] = interior_point.status(control, changes["status"], changes["least"])
     weights, own = polish.judged(lifted, scales, at, terms, control, limits.tol)
@@ -108,13 +113,15 @@ def turn(
     seen = control.written(interior_point=old.control.interior_point)
     history = records.noted(old.history, verbose, seen, new.scores, inside & reported)
 
-    def step() -> tuple[Control, Vector, Vector, Pair | None]:
-        return _step(plan, scales, barrier, at, weights, control, state)
+    def step() -> tuple[Control, Any]:
+        barrier, state = Barrier(lifted, scales) if interior else None, opened(kept)
+        new, x, y, pair = _step(plan, scales, barrier, at, weights, control, state)
+        return new, packed_like(kept, State(x, y, pair, state.terms))
 
-    ended = control, v.where(inside, state.x, at.x).full(), state.y, state.pair
-    control, x, y, pair = update_if(going, step, ended)
-    latest = as_ray(work.std, point)
-    return Progress(control, best, latest, history, State(x, y, pair, state.terms))
+    ended = packed_like(kept, state._replace(x=v.where(inside, state.x, at.x).full()))
+    control, state = update_if(going, step, (control, ended))
+    best, latest = packed_like((old.best, old.latest), (best, as_ray(work.std, point)))
+    return Progress(control, best, latest, history, state)
 
 
 def _step(
@@ -141,11 +148,6 @@ def _step(
     curvature, added, weights, accuracy = select(inside, own, (curvature, added, weights, accuracy))
     system = System(lifted, plan, curvature, added)
     until = packed([accuracy, jnp.where(inside, 6, _REFINEMENTS)], lifted.std.dtype)
-
-    def solve(f: Vector) -> tuple[Vector, Vector, Array]:
-        f = v.where(control.method == INTERIOR, f, at.dual)
-        return system.solve(f, at.primal, weights, until)
-
-    move = step.direction(solve)
+    move = step.direction(lambda f: system.solve(f, at.primal, weights, until))
     polished = *polish.taken(control, at.x, state.y, move.dx, move.dy, move.residual), state.pair
     return select(inside, step.taken(move), polished)

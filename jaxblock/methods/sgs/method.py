@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxblock._tree import replace, subtract, update_if
+from jaxblock._tree import HOT, replace, select, subtract, update_if
 from jaxblock.core.scaling import Scaling
 from jaxblock.core.standard_form import Optionals, Point, Standard, Vectors
 from jaxblock.core.sweep import Metric, Sweep, inexactness, initial_steps, metric
@@ -87,8 +87,20 @@ class SGSADMM(Method):
         single = self.mixed_precision and precision.has_large_matrices(work.std)
         untested = _single_precision_steps if single else _untested_steps
         at, guess = untested(sweep, state, self.check_every - 1, budget - 1)
+        with HOT.entered(False):
+            return self._tested_step(work, sweep, state, at, guess, done, budget)
 
-        # The step that is tested converges its Newton proxes, and keeps its own result T(u).
+    def _tested_step(
+        self,
+        work: Work,
+        sweep: Sweep,
+        state: State,
+        at: Iterate,
+        guess: Optionals,
+        done: Array,
+        budget: Array,
+    ) -> tuple[State, Point]:
+        """It converges its Newton proxes, and keeps its own result T(u)."""
         at = _anchored(state, at, self.check_every - 1, budget - 1)
         going, new = _step(sweep, state, at, guess, self.check_every - 1, 1.0, None)
         point = candidate(work.std, new, normals(sweep, at, new.x))
@@ -187,12 +199,14 @@ def _restarted(work: Work, sweep: Sweep, state: State, new: Iterate, done: Array
 
     def restart() -> tuple[Iterate, Iterate, Metric, Array, Array]:
         move = subtract(new, state.anchor)
-        lag = jnp.log(jnp.where(done >= rules.long, state.lag, 1)).astype(work.std.dtype)
+        lag = jnp.where(done >= rules.long, state.lag, 0).astype(work.std.dtype)
         sizes, weight = step_sizes.rebalanced(work, sweep, state.metric.steps, move, lag)
         return new, new, metric(work, sizes), weight, jnp.int32(0)
 
     old = state.at, state.anchor, state.metric, state.weight, state.epoch
-    at, anchor, tuned, weight, epoch = update_if(over, restart, old)
+    # On small arrays a branch costs more than the work that it skips.
+    chosen = select(over, restart(), old) if work.std.flat else update_if(over, restart, old)
+    at, anchor, tuned, weight, epoch = chosen
     return State(at, anchor, state.guess, tuned, weight, epoch, state.origin)
 
 
