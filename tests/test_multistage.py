@@ -29,7 +29,10 @@ def by_nodes(scenarios, stage_of):
         lower[own], upper[own] = np.maximum(lower[own], least), np.minimum(upper[own], most)
         rows.append(sp.csr_array(matrix) @ sp.eye_array(n, format="csr")[own])
     low, high = (np.concatenate([s[k] for s in scenarios]) for k in (4, 5))
-    constraints = LinearConstraint(sp.vstack(rows), low, high)
+    A = sp.vstack(rows, format="csc")
+    # SciPy 1.14 passes only such indices to HiGHS.
+    A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)
+    constraints = LinearConstraint(A, low, high)
     return milp(cost, constraints=constraints, bounds=Bounds(lower, upper)).fun
 
 
