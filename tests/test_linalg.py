@@ -98,6 +98,32 @@ def test_factors_solve_consistent_singular_systems(matrix, columns, policy, kind
     assert_allclose(image, r, atol=tolerance * abs(r).max())
 
 
+TALL = RNG.standard_normal((300, 7))
+
+
+@pytest.mark.parametrize(
+    ("matrix", "slack", "count"),
+    [
+        (TALL, True, None),
+        (TALL, True, 3),
+        (sp.hstack([TALL[:, :3], sp.eye_array(300, 200)]).tocsr(), True, None),
+        (sp.hstack([TALL[:289, :2], grid(17)]).tocsr(), False, None),
+        (sp.hstack([TALL[:, :2], sp.eye_array(300, 299)]).tocsr(), False, None),
+    ],
+)
+def test_long_columns_stay_out_of_the_gram_matrix(matrix, slack, count):
+    (m, n), (laid_out, structure) = matrix.shape, lay_out(as_matrix(matrix, "D"))
+    plan = plan_gram([structure, *[lay_out(1.0)[1]] * slack], m, 1, False, Policy())
+    assert len(plan.long[0]) == min(7, np.count_nonzero((matrix != 0).sum(axis=0) > 100))
+    w, own, r = RNG.uniform(0.5, 2, (n, 1)), RNG.uniform(0.5, 2, (m, 1)), RNG.random((m, 1))
+    operators, weights = [operator(laid_out), operator(jax.numpy.ones(()))], [w, own]
+    terms = [own[: 1 + slack] for own in (operators, weights)]
+    y = jax.jit(lambda *terms: gram_factor(plan, *terms, count and [count, 1]).solve(r, 0))(*terms)
+    B = sp.csr_array(matrix).toarray()
+    image = (count or 1) * B @ (w * (B.T @ y)) + slack * own * y
+    assert_allclose(image, r, atol=1e-3)
+
+
 def test_the_consensus_factor_inverts_its_gram_matrix():
     first, copies = jb.consensus(5, 2, 3)
     weights = [RNG.random((2, 1)), RNG.random((3, 5))]

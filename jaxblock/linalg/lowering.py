@@ -20,7 +20,8 @@ class Structure(NamedTuple):
     """What the host knows about the Gram matrix `M W M'` of an operator.
 
     `kind` is "diagonal" when no column has two entries, "sparse" with the entries at
-    `(rows, cols)`, "star" for the original of a consensus, or "dense".
+    `(rows, cols)`, "star" for the original of a consensus, or "dense". The operator has `width`
+    columns, and is `shared` if it is one matrix for all blocks.
     """
 
     kind: str
@@ -28,6 +29,8 @@ class Structure(NamedTuple):
     cols: Any = None
     flattened: bool = False
     cache: Any = None
+    width: int = 0
+    shared: bool = False
 
 
 @pytree
@@ -74,13 +77,16 @@ def lay_out(
         if missing := len(template.rows) - values.shape[-1]:
             pad = jnp.pad if known(values) is None else np.pad
             values = pad(values, [(0, 0)] * (values.ndim - 1) + [(0, missing)])
-        return replace(template, values=values), structure
+        shared = values.ndim == 1 and not structure.flattened
+        return replace(template, values=values), structure._replace(shared=shared)
     if isinstance(matrix, Tie):
         return matrix, Structure("diagonal" if isinstance(matrix, Copies) else "star")
     if isinstance(matrix, Diagonal):
         return matrix, Structure("diagonal")
     shape = getattr(matrix, "shape", ())
-    return matrix, Structure("dense" if shape and shape[-2] > 1 else "diagonal")
+    if not shape or shape[-2] <= 1:
+        return matrix, Structure("diagonal")
+    return matrix, Structure("dense", width=shape[-1], shared=len(shape) == 2)
 
 
 def leading_columns(matrix: "Matrix | None", size: int) -> LaidOut | None:
@@ -143,4 +149,4 @@ def _lay_out_pattern(pattern: Pattern, linking: bool, single: bool) -> tuple[Lai
     elif form == "gathered":
         tables = (ell.table(rows, cols, m), ell.table(cols, rows, n))
     laid_out = LaidOut(None, index[0], index[1], tables, (m, n), count, linking, form)
-    return laid_out, Structure(kind, rows, cols, count is not None, pattern.cache)
+    return laid_out, Structure(kind, rows, cols, count is not None, pattern.cache, n)

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxblock._tree import pytree, static
+from jaxblock._tree import cast, pytree, replace, static
 from jaxblock.linalg import device
 from jaxblock.linalg.consensus import Original, StarFactor
-from jaxblock.linalg.factor import ordering
+from jaxblock.linalg.factor import low_rank, ordering
 from jaxblock.linalg.factor.dense import DiagonalFactor, Factor, IterativeFactor, dense_factor
 from jaxblock.linalg.factor.elimination import column_pairs
 from jaxblock.linalg.factor.sparse import Symbolic, partitioned_factor, symbolic
@@ -63,18 +63,22 @@ class Products:
 
 @pytree
 class GramPlan:
-    """`kind` is "diagonal", "star", "dense", "partitioned" or "cg"."""
+    """`kind` is "diagonal", "star", "dense", "partitioned" or "cg".
+
+    If there are `long` columns, listed for each term, the rest is the plan of the other columns.
+    """
 
     products: tuple[Products | None, ...]
     levels: Symbolic | None
     kind: str = static()
     single: bool = static(default=False)
     dense_terms: tuple[bool, ...] = static(default=())
+    long: tuple[Any, ...] = ()
 
     @property
     def closed_form(self) -> bool:
         """Whether the factor can follow new weights at the cost of a few vector operations."""
-        return self.kind in ("diagonal", "star")
+        return self.kind in ("diagonal", "star") and not self.long
 
 
 def plan_gram(
@@ -89,7 +93,13 @@ def plan_gram(
     cache: dict[Any, Any] = next((term.cache for term in terms if term.cache is not None), {})
     options = policy.linear_solver, policy.factor_memory, policy.mixed_precision
     # The cached value keeps the other terms alive, so their ids stay theirs.
-    key = (tuple((t.kind, id(t.rows)) for t in terms), size, columns, stacked, options)
+    key = (
+        tuple((t.kind, id(t.rows), t.width, t.shared) for t in terms),
+        size,
+        columns,
+        stacked,
+        options,
+    )
     if key not in cache:
         if len(cache) > 8:
             del cache[next(k for k in cache if isinstance(k, tuple) and len(k) == len(key))]
@@ -98,6 +108,35 @@ def plan_gram(
 
 
 def _plan(
+    terms: Sequence[Structure], size: int, columns: int, stacked: bool, policy: Policy
+) -> GramPlan:
+    long = low_rank.long_columns(list(terms), size)
+    if long is None or not policy.factorises(size * sum(map(len, long))):
+        return _whole(terms, size, columns, stacked, policy)
+    rest, kept = zip(*map(_without, terms, long), strict=True)
+    if all(term.kind == "diagonal" for term in rest):
+        return GramPlan((), None, "diagonal", long=tuple(long))
+    plan = _whole(rest, size, columns, stacked, policy)
+    if plan.kind == "cg":
+        return plan
+    products = tuple(
+        p and Products(entries[p.first], entries[p.second], p.position)
+        for p, entries in zip(plan.products, kept, strict=True)
+    )
+    return replace(plan, products=products, single=False, long=tuple(long))
+
+
+def _without(term: Structure, long: np.ndarray) -> tuple[Structure, Any]:
+    """The term without these columns, and the numbers of the entries that it keeps."""
+    if term.kind != "sparse":
+        return Structure("diagonal") if len(long) else term, None
+    kept = np.flatnonzero(~np.isin(term.cols, long)).astype(np.int32)
+    if np.bincount(term.cols[kept]).max(initial=0) <= 1:
+        return Structure("diagonal"), None
+    return term._replace(rows=term.rows[kept], cols=term.cols[kept]), kept
+
+
+def _whole(
     terms: Sequence[Structure], size: int, columns: int, stacked: bool, policy: Policy
 ) -> GramPlan:
     iterative = GramPlan((), None, "cg")
@@ -171,7 +210,27 @@ def gram_factor(
     """The planned factor: per block, or with `counts` for the sum over all blocks."""
     if plan.kind == "star":
         return _star_factor(operators, weights, counts)
-    diagonal = gram_diagonal(operators, weights, counts)
+    if not plan.long:
+        return _factor(plan, operators, weights, counts, gram_diagonal(operators, weights, counts))
+    operators, weights = cast((operators, weights), low_rank.widest())
+    U, short = [], []
+    for k, (M, w, long) in enumerate(zip(operators, weights, plan.long, strict=True)):
+        if len(long):
+            whole = w if counts is None else sum_blocks(w) * (counts[k] // w.shape[1])
+            U.append(low_rank.picked(M, whole, long))
+        # The long columns leave a little of their diagonal, so that the rest is not singular.
+        short.append(w.at[long].multiply(low_rank.floor(w.dtype)) if len(long) else w)
+    base = _factor(plan, operators, weights, counts, gram_diagonal(operators, short, counts))
+    return low_rank.low_rank_factor(base, jnp.hstack(U))
+
+
+def _factor(
+    plan: GramPlan,
+    operators: Sequence[Operator],
+    weights: Sequence[Array],
+    counts: Sequence[int] | None,
+    diagonal: Array,
+) -> Factor:
     diagonal = jnp.where(diagonal > 0, diagonal, 1)
     if plan.kind == "diagonal":
         return DiagonalFactor(diagonal)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxblock._tree import any_lane, replace, select, subtract
@@ -79,6 +80,7 @@ def coupled_factors(work: Work, sub: Standard) -> Factors:
         return work.factors
     plan, scaling = work.plan.link, work.factors.scaling
     plan = replace(plan, products=(*plan.products, None), dense_terms=(*plan.dense_terms, False))
+    plan = replace(plan, long=plan.long and (*plan.long, np.zeros(0, np.int32)))
     scaling = replace(scaling, weights=(*scaling.weights, jnp.square(scaling.rows.link)))
     return replace(work.factors, scaling=scaling, link=link_factor(plan, sub, scaling.weights))
 
