@@ -59,6 +59,20 @@ def test_gradients_match_differences_on_clarabel(model):
         assert (gradient * step).sum() / 5e-3 == pytest.approx(slope, rel=1e-2, abs=5e-3)
 
 
+@pytest.mark.parametrize(
+    "method", ["auto", *(pytest.param(m, marks=pytest.mark.slow) for m in ("sgs-admm", "alm"))]
+)
+def test_a_tall_regression_is_factorised_on_its_short_side(method):
+    rng, w, y = np.random.default_rng(0), cp.Variable(10), cp.Parameter(2000)
+    X = rng.normal(size=(2000, 10))
+    y.value = X @ rng.normal(size=10) + rng.standard_t(2, 2000)
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.huber(X @ w - y))))
+    layer, _ = Layer(problem, [y], [w], method=method), clarabel(problem)
+    factors = jax.eval_shape(lambda: jb.factorize(layer.problem(y.value)))
+    assert sum(leaf.size for leaf in jax.tree.leaves(factors)) < 2 * X.size
+    np.testing.assert_allclose(layer.solve(y.value).check().variables[0], w.value, atol=1e-3)
+
+
 @pytest.mark.parametrize("name", FAMILIES)
 def test_equal_blocks_come_out_as_their_array_form(name):
     family = FAMILIES[name](1)

@@ -17,8 +17,16 @@ class Cone(NamedTuple):
     alpha: float = 0.0
 
 
+class Functions(NamedTuple):
+    """Each column's place in `atoms.KINDS` or -1, its weight, and its threshold or exponent."""
+
+    kinds: np.ndarray
+    weights: Terms
+    shapes: Terms
+
+
 class Conic(NamedTuple):
-    """`min c'x + x'Px/2 + d + <left, right>` subject to `A x + s = b`.
+    """`min c'x + x'Px/2 + functions(x) + d + <left, right>` subject to `A x + s = b`.
 
     s is 0 in the `equal` rows. Its last entries lie in the `cones`, and the others are nonnegative.
     `<left, right>` is the part of the constant that comes from eliminating variables.
@@ -33,6 +41,7 @@ class Conic(NamedTuple):
     right: Terms
     equal: np.ndarray
     cones: list[Cone]
+    functions: Functions | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -85,6 +94,8 @@ def with_squares(conic: Conic, weights: np.ndarray) -> Conic:
     wider = placement(np.arange(width), np.r_[: width - 1, width], (width, width + 1))
     column = np.full(len(own), width - 1)
     squares = placement(np.arange(len(own)), column, (len(own), width + 1), weights[own])
+    if (old := conic.functions) is not None:
+        conic = conic._replace(functions=Functions(old.kinds, *(tidy(a @ wider) for a in old[1:])))
     return conic._replace(
         P=conic.P._replace(terms=conic.P.terms @ wider).plus(Entries(own, own, squares)),
         A=conic.A._replace(terms=tidy(conic.A.terms @ wider)),

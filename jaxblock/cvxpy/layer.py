@@ -85,6 +85,8 @@ class Layer:
             *reductions.duals(),
             [places[v.id] for v in variables],
         )
+        if reductions.kept:
+            self._form = self._form.keeping(reductions.kept, reductions.program.var_id_to_col)
         self._dual_counts = [len(row.dual_variables) for row in problem.constraints]
         self._models: dict[bool, Model] = {}
         self._model(self._options.get("smoothing"))

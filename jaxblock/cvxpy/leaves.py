@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from cvxpy import settings
 
 from jaxblock.cvxpy.affine import placement
+from jaxblock.cvxpy.atoms import keeping_atoms
 from jaxblock.cvxpy.dpp import parametrised, refuse_non_dpp, without_values
 from jaxblock.cvxpy.solver import Solver
 
@@ -39,16 +40,28 @@ def _selection(numbers: Any, width: int, scale: Any = 1.0) -> sp.csr_array:
 
 
 class Reductions:
-    """CVXPY's chain of reductions from a DPP problem to its conic form, `program`."""
+    """CVXPY's chain of reductions from a DPP problem to its conic form, `program`.
+
+    The atoms that are `kept` are not in it.
+    """
 
     def __init__(self, problem: cp.Problem) -> None:
         # A copy, so that the caller's problem keeps what it has cached for its own solver.
         self._problem, copy = problem, parametrised(problem)
+        smooth, self.kept = keeping_atoms(copy)
+        self._reduce(smooth)
+        # Beside a cone, a function would need a copy of every variable of its group.
+        dims = self.program.cone_dims
+        if self.kept and dims.zero + dims.nonneg < self.program.constr_size:
+            self.kept = []
+            self._reduce(copy)
+
+    def _reduce(self, copy: cp.Problem) -> None:
         try:
             with without_values(copy):
                 found = copy.get_problem_data(_Unevaluated(), enforce_dpp=True)
         except cp.error.DPPError:
-            refuse_non_dpp(problem)
+            refuse_non_dpp(self._problem)
         data, self._chain, self._inverse = found
         self.program = data[settings.PARAM_PROB]
 

@@ -17,6 +17,7 @@ from jax import Array
 
 from jaxblock._tree import replace
 from jaxblock.cvxpy.affine import AffineMap
+from jaxblock.cvxpy.atoms import Kept, with_functions
 from jaxblock.cvxpy.attributes import admitted
 from jaxblock.cvxpy.conic import Conic, with_squares
 from jaxblock.cvxpy.program import Program
@@ -42,6 +43,12 @@ class Form(NamedTuple):
     duals: sp.csr_array  # from the conic y to all dual variables in turn
     dual_shapes: list[tuple[int, ...]]
     outputs: list[int]  # the layer's, as places among the variables followed by the duals
+
+    def keeping(self, kept: list[Kept], starts: dict[int, int]) -> Form:
+        """With these atoms as functions. See `with_functions`."""
+        conic, to_x, to_y = with_functions(self.conic, kept, starts)
+        variables = [(matrix @ to_x, shape) for matrix, shape in self.variables]
+        return self._replace(conic=conic, variables=variables, duals=self.duals @ to_y)
 
     def smoothed(self) -> Form:
         """With one more parameter s, and `s / 2` times the squares of the model's own variables."""

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from jaxblock._tree import replace
 from jaxblock.cvxpy.affine import AffineMap, placement, scaled
+from jaxblock.cvxpy.atoms import KINDS
 from jaxblock.cvxpy.bounds import Sides, uncrossed
 from jaxblock.cvxpy.conic import Conic, check_constants, hermitian_average
 from jaxblock.cvxpy.layout import arrange
@@ -133,6 +134,11 @@ class Program:
         conic, shapes = self.conic, [(*g.rows.shape, g.columns.shape[1]) for g in self._groups]
         kind = "conic program" if conic.cones else "QP" if len(conic.P.rows) else "LP"
         text = "{} with {:,} rows and {:,} columns".format(kind, *conic.shape)
+        if conic.functions is not None:
+            numbers, counts = np.unique(conic.functions.kinds, return_counts=True)
+            pairs = zip(numbers, counts, strict=True)
+            terms = ", ".join(f"{c:,} {KINDS[k].__name__}" for k, c in pairs if k >= 0)
+            text += f" and functions ({terms})"
         if (count := sum(shape[0] for shape in shapes)) == 1:
             return f"{text}, as one block"
         found = ", ".join("{:,} of {:,} x {:,}".format(*shape) for shape in shapes)

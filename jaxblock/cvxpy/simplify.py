@@ -128,7 +128,8 @@ def _helpers(conic: Conic) -> Pivots:
     pushed = (lengths == 1) & limited & costless & only_limit & eases & ~alone
 
     # In each row, prefer to eliminate a variable that is in P, as CVXPY's own helpers are.
-    candidates = np.flatnonzero(constant_column & (defined | pushed))
+    plain = True if conic.functions is None else conic.functions.kinds[A.cols] < 0
+    candidates = np.flatnonzero(constant_column & plain & (defined | pushed))
     candidates = candidates[np.argsort(~squared[candidates], kind="stable")]
     found = _pivots(A, candidates, A.rows, A.cols)
     if not _keeps_cost_simple(conic, found):

@@ -6,6 +6,7 @@ exactly if it is the same for all values of the parameters.
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ import scipy.sparse as sp
 
 from jaxblock._tree import replace
 from jaxblock.cvxpy.affine import AffineMap, Entries, constants, first_equal
+from jaxblock.cvxpy.atoms import KINDS
 from jaxblock.cvxpy.bounds import Sides
 from jaxblock.cvxpy.layout import Group
 from jaxblock.cvxpy.simplify import Simplified
@@ -22,6 +24,7 @@ from jaxblock.linalg.matrices import SparseStack, as_matrix, to_scipy
 from jaxblock.models._decompose.grouping import shared, stack_entries
 from jaxblock.problem import Blocks
 from jaxblock.prox import Box, NonNegative, PowerCone, Product
+from jaxblock.prox.atoms import Mixed
 
 _ZERO, _BELOW, _ABOVE = range(3)  # the labels of 0 and of the two infinities
 # A matrix that all blocks share is dense up to this many entries: one product then serves them all.
@@ -38,6 +41,7 @@ class Template:
         special = constants(np.array([0, -np.inf, np.inf]), sum(sizes) + 1)
         vectors = special, conic.c, conic.b, program.lower, program.upper
         pieces = [*vectors, conic.A.terms, conic.P.terms]
+        pieces += [] if conic.functions is None else conic.functions[1:]
         self._numbers = sp.vstack(pieces, format="csr")
         labels = np.split(first_equal(self._numbers), np.cumsum([p.shape[0] for p in pieces]))
         # Padding, numbered -1, has 0 for its cost, its bounds and its right side.
@@ -56,6 +60,7 @@ class Template:
                 D=self._matrix(*A, _positions(rows, m), where, columns.shape, rows.shape[1], True),
                 b=self._sides(b[rows], equal[rows]),
                 domain=self._domain(lower[columns], upper[columns], conic.cones, cones),
+                theta=conic.functions and self._theta(conic.functions.kinds, labels[7:9], columns),
             )
 
         # Labels pass through JAX arrays of floats, and must come out exact.
@@ -87,6 +92,19 @@ class Template:
         if one and shape[0] > 1 and height * shape[1] <= _SMALL_MATRIX:
             return self._map(to_scipy(stack, 0, size[1:]).toarray())  # type: ignore[arg-type]
         return jax.tree.map(self._map, stack)
+
+    def _theta(self, kinds: np.ndarray, labels: Sequence[np.ndarray], columns: np.ndarray) -> Any:
+        kinds, members = np.append(kinds, -1)[columns], []
+        present = np.unique(kinds[kinds >= 0])
+        for number in present:
+            blank = KINDS[number]()
+            own = (np.where(kinds == number, a[columns], _ZERO) for a in labels)
+            fields = zip(dataclasses.fields(blank), own, strict=False)
+            members.append(replace(blank, **{f.name: self._map(shared(a)) for f, a in fields}))
+        if not members or (kinds == present[0]).all():
+            return members[0] if members else None
+        places = np.where(kinds < 0, -1.0, np.searchsorted(present, kinds))
+        return Mixed(tuple(members), shared(places))  # type: ignore[arg-type]
 
     def _box(self, lower: np.ndarray, upper: np.ndarray) -> Box:
         return replace(
