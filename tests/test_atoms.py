@@ -158,6 +158,19 @@ def test_rows_that_force_an_entry_to_the_edge_of_its_domain(atom, dtype):
 
 
 @pytest.mark.slow
+def test_a_cost_that_falls_for_ever_is_unbounded_only_if_it_has_no_limit():
+    x, slope = cp.Variable(2), cp.Parameter(2)
+
+    def statuses(atom):
+        layer = Layer(cp.Problem(cp.Minimize(cp.sum(atom) + slope @ x)), [slope], [x])
+        return [layer.solve(np.full(2, c), max_iter=3000).status for c in (0.0, -1.0)]
+
+    limited, unlimited = statuses(cp.inv_pos(x))
+    assert limited != jb.Status.DUAL_INFEASIBLE == unlimited
+    assert jb.Status.SOLVED not in statuses(-cp.log(x))
+
+
+@pytest.mark.slow
 def test_a_threshold_may_be_a_parameter_and_smoothing_still_works():
     x, limit = cp.Variable(3), cp.Parameter(nonneg=True)
     cost = cp.sum(cp.huber(x - np.array([0.1, 5, -5]), limit))

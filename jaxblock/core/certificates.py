@@ -145,6 +145,8 @@ class _Search:
         if part.function is not None:
             # Along a ray the average slope of a convex function rises towards its final one.
             sums.gains.append((part.function.value(x) - part.function.value(x + T * d)) / T)
+            # A function such as 1 / x falls for ever too, but only towards a limit.
+            sums.gains.append(-self.typical.sizes.cost * self.horizon**-0.5)
         if part.Q is not None:
             root, Qd = jnp.sqrt(part.Q.diagonal()), part.Q.mv(d)
             # |Q_ij| is at most root_i root_j, which also bounds the rounding of a singular Q.

@@ -153,6 +153,9 @@ def evaluate(
         if point.s[k] is not None:
             error, inside[k] = _prox_error(part, *(a.pieces()[k] for a in (x, z, s, t, reach)))
             prox.append(error)
+            # Far out on a logarithm that error is small, but its share of the gap is not.
+            if part.theta is not None and part.theta.separable:
+                gaps.append(error * point.x[k] * scale.pieces()[k])
     pairs = zip(std.own, inside, strict=True)
     values = [None if p.function is None else p.function.value(own) for p, own in pairs]
     Qw = tuple(
