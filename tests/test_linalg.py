@@ -172,10 +172,12 @@ def test_a_fold_misses_no_row(rows, row):
 def test_a_factor_beyond_memory_is_refused_or_replaced():
     size = 300_000
     D = sp.csr_array((np.ones(size), (np.arange(size), np.zeros(size, int))), (size, 10))
-    structure = lay_out(as_matrix(D, "D"))[1]
-    assert plan_gram([structure], size, 1, False, Policy()).kind == "cg"
+    assert plan_gram([lay_out(as_matrix(D, "D"))[1]], size, 1, False, Policy()).long[0] == [0]
+    # Only a matrix that the blocks share has its long columns set apart.
+    structure = lay_out(as_matrix([D, 2 * D], "D"))[1]
+    assert plan_gram([structure], size, 2, True, Policy()).kind == "cg"
     with pytest.raises(ValueError, match="GiB, more than this machine has"):
-        plan_gram([structure], size, 1, False, Policy(linear_solver="cholesky"))
+        plan_gram([structure], size, 2, True, Policy(linear_solver="cholesky"))
 
 
 def test_a_batch_in_turns_is_the_same_batch(monkeypatch):

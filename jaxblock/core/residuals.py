@@ -140,7 +140,8 @@ def evaluate(
     scale = v.maximum(scale, v.minimum(cost, v.where(zero, 1, share) * terms.columns))
     scale = v.maximum(v.maximum(scale, abs(link) + abs(block)), v.maximum(abs(Qx), abs(s)))
     residual = g - z - s
-    gaps, cone, prox, inside = [x * residual], None, [], list(point.x)
+    gaps: list[Any] = [x * residual]
+    cone, prox, inside = None, [], list(point.x)
 
     # Multipliers that were derived here fit x by construction. Those given are put to the test.
     given = any(own is not None for own in (*point.z, interior)) or any(p.pools for p in std.own)
