@@ -12,6 +12,7 @@ import numpy as np
 from jaxblock.linalg import consensus
 from jaxblock.models._support.arrays import check_size, float_type
 from jaxblock.models._support.reports import heaviest, listing
+from jaxblock.models._support.risk import Risk, as_risk
 from jaxblock.models._support.scenario_data import (
     as_numbers,
     count_scenarios,
@@ -31,6 +32,11 @@ class StochasticProgram(Model):
     """A program with a block per scenario. `probabilities` has shape `(N,)`."""
 
     probabilities: Any
+    _risk = False  # whether a scenario's first and last columns are those of CVaR
+
+    def _own(self, x: jax.Array) -> jax.Array:
+        """The caller's columns of the scenarios."""
+        return x[..., 1:-1] if self._risk else x
 
     @abstractmethod
     def first_stage(self, solution: Solution) -> jax.Array:
@@ -86,23 +92,29 @@ class TwoStage(StochasticProgram):
         h: Any,
         recourse_bounds: Sequence[Any],
         probabilities: Any,
+        risk: Risk | None = None,
     ) -> None:
         self.probabilities, self._size = probabilities, len(c)
         count, self._width = len(probabilities), len(c) + q.shape[-1]
         check_size(count, self._width)
-        original, copies = consensus(count, self._size, self._width)
+        cost = side_by_side(np.zeros(len(c), c.dtype), q)
+        ends = list(map(side_by_side, bounds, recourse_bounds))
+        if risk is not None:
+            # CVaR passes a certain cost through, so that of x stays out of it.
+            self._risk, (cost, D, h, ends) = True, risk.scenarios(cost, D, h, ends)
+            c, A, bounds = risk.first_stage(c, A, bounds)
+        original, copies = consensus(count, len(c), cost.shape[-1])
         first = Blocks(c=c, A=original, D=A, b=b, domain=Box(*bounds))
-        cost = side_by_side(np.zeros(len(c), c.dtype), probabilities[:, None] * q)
-        domain = Box(*map(side_by_side, bounds, recourse_bounds))
-        self.problem = Problem([first, Blocks(c=cost, A=copies, D=D, b=h, domain=domain)], b0=0.0)
+        later = Blocks(c=probabilities[:, None] * cost, A=copies, D=D, b=h, domain=Box(*ends))
+        self.problem = Problem([first, later], b0=0.0)
 
     def first_stage(self, solution: Solution) -> jax.Array:
         """The `(n1,)` decision that is taken before the scenario is known."""
-        return solution.x[0][..., 0, :]
+        return solution.x[0][..., 0, int(self._risk) :]
 
     def recourse(self, solution: Solution) -> jax.Array:
         """The `(N, n2)` decisions that are taken after it."""
-        return solution.x[1][..., self._size :]
+        return self._own(solution.x[1])[..., self._size :]
 
     def column_names(self) -> Sequence[str]:
         """The names of the first stage's columns, then of the second's."""
@@ -128,6 +140,8 @@ def two_stage(
     b: Any = None,
     bounds: tuple[Any, Any] = (0.0, np.inf),
     recourse_bounds: tuple[Any, Any] = (0.0, np.inf),
+    cvar: Any = None,
+    cvar_weight: Any = None,
 ) -> TwoStage:
     """Minimise `c'x + sum_s p_s q_s'y_s` subject to `A x = b` and `T_s x + W_s y_s = h_s`.
 
@@ -145,6 +159,8 @@ def two_stage(
         b: `(m1,)`, or a `Box`.
         bounds: the lower and upper bound of x, each None, a scalar or `(n1,)`.
         recourse_bounds: those of y, each None, a scalar, `(n2,)` or `(N, n2)`.
+        cvar: a level in [0, 1). Minimise the mean of the worst `1 - cvar` of the total cost.
+        cvar_weight: the share of that risk in the objective, 1 by default. The rest is the mean.
     """
     c, q, T, W, h, probabilities = map(as_numbers, (c, q, T, W, h, probabilities))
     dtype = float_type(c, q)
@@ -166,4 +182,4 @@ def two_stage(
         raise ValueError(f"bounds must be scalars or have shape {(n1,)}, like c")
     first = [end + np.zeros(n1, dtype) for end in first]
     ends = [end + np.zeros(n2, dtype) for end in ends]
-    return TwoStage(c, A, b, first, q, joined(T, W), h, ends, p)
+    return TwoStage(c, A, b, first, q, joined(T, W), h, ends, p, as_risk(cvar, cvar_weight, dtype))

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from jaxblock.models._support.arrays import check_size, float_type
+from jaxblock.models._support.risk import Risk, as_risk
 from jaxblock.models._support.scenario_data import (
     as_numbers,
     count_scenarios,
@@ -44,24 +45,29 @@ class Multistage(StochasticProgram):
         stages: Sequence[int],
         nodes: np.ndarray,
         probabilities: Any,
+        risk: Risk | None = None,
     ) -> None:
         self.stages, self.nodes, self.probabilities = tuple(stages), nodes, probabilities
         check_size(len(nodes), sum(stages))
+        if risk is not None:
+            self._risk, (c, D, b, bounds) = True, risk.scenarios(c, D, b, bounds)
+            # Its first column is decided at the root, and its last by each scenario alone.
+            nodes, stages = np.c_[nodes[:, 0], nodes, np.arange(len(nodes))], [1, *stages, 1]
         A = _non_anticipativity(nodes, stages, c.dtype)
         scenarios = Blocks(c=probabilities[:, None] * c, A=A, D=D, b=b, domain=Box(*bounds))
         self.problem = Problem([scenarios], b0=None if A is None else 0.0)
 
     def decisions(self, solution: Solution) -> list[jax.Array]:
         """For each stage, the `(N, n_t)` decisions. Scenarios at one node have the same."""
-        ends = np.cumsum(self.stages).tolist()
-        return [solution.x[0][..., end - n : end] for end, n in zip(ends, self.stages, strict=True)]
+        x, ends = self._own(solution.x[0]), np.cumsum(self.stages).tolist()
+        return [x[..., end - n : end] for end, n in zip(ends, self.stages, strict=True)]
 
     def first_stage(self, solution: Solution) -> jax.Array:
         # The copies agree to the tolerance, and their mean is the nearest point at which they do.
         return self.decisions(solution)[0].mean(axis=-2)
 
     def recourse(self, solution: Solution) -> jax.Array:
-        return solution.x[0][..., self.stages[0] :]
+        return self._own(solution.x[0])[..., self.stages[0] :]
 
     def column_names(self) -> Sequence[str]:
         return [f"x{j}" for j in range(sum(self.stages))]
@@ -85,6 +91,8 @@ def multistage(
     tree: ArrayLike,
     probabilities: Any = None,
     bounds: tuple[Any, Any] = (0.0, np.inf),
+    cvar: Any = None,
+    cvar_weight: Any = None,
 ) -> Multistage:
     """Minimise `sum_s p_s c_s'x_s` subject to `matrix_s x_s = b_s`, without foresight.
 
@@ -101,6 +109,7 @@ def multistage(
             outcome or of a node. Those whose rows agree up to column t share stage t's decision.
         probabilities: `(N,)`, with sum 1. Equal by default.
         bounds: the lower and upper bound of x, each None, a scalar, `(n,)` or `(N, n)`.
+        cvar, cvar_weight: as for `two_stage`. The risk is that of the total cost of all stages.
     """
     sizes, tree = np.asarray(stages), np.asarray(tree)
     if sizes.ndim != 1 or sizes.dtype.kind not in "iu" or not (sizes > 0).all():
@@ -121,7 +130,8 @@ def multistage(
     stacked += [("b", side, (m,)) for side in jax.tree.leaves(b) if np.ndim(side)]
     stacked += [("bounds", end, (n,)) for end in ends if end.ndim]
     p = scenario_probabilities(probabilities, count_scenarios(stacked), dtype)
-    return Multistage(c.astype(dtype), matrix, b, ends, sizes.tolist(), tree_nodes(tree), p)
+    risk = as_risk(cvar, cvar_weight, dtype)
+    return Multistage(c.astype(dtype), matrix, b, ends, sizes.tolist(), tree_nodes(tree), p, risk)
 
 
 def tree_nodes(tree: np.ndarray) -> np.ndarray:

@@ -14,12 +14,13 @@ from jaxblock.prox import Box
 
 def as_numbers(value: Any) -> Any:
     """Lists and scalars as arrays; sparse matrices, lists of them, boxes and None as they are."""
-    if value is None or isinstance(value, Box) or _all_sparse(value):
+    if value is None or isinstance(value, Box) or all_sparse(value):
         return value
     return namespace(value).asarray(value)
 
 
-def _all_sparse(matrix: Any) -> bool:
+def all_sparse(matrix: Any) -> bool:
+    """Whether it is a SciPy sparse matrix, or a list of them."""
     items = matrix if isinstance(matrix, list | tuple) else [matrix]
     return bool(items) and all(map(sp.issparse, items))
 
@@ -56,17 +57,17 @@ def side_by_side(left: Any, right: Any, axes: int = 1) -> Any:
 
 def joined(T: Any, W: Any) -> Any:
     """The matrix `[T W]`: dense if both are."""
-    if not (_all_sparse(T) or _all_sparse(W)):
+    if not (all_sparse(T) or all_sparse(W)):
         return side_by_side(T, W, axes=2)
-    (i, j, left), (k, l_, right) = _on_one_pattern(T), _on_one_pattern(W)
+    (i, j, left), (k, l_, right) = on_one_pattern(T), on_one_pattern(W)
     (m, n1), n2 = shape_of(T)[-2:], shape_of(W)[-1]
     return SparseStack(np.r_[i, k], np.r_[j, n1 + l_], side_by_side(left, right), (m, n1 + n2))
 
 
-def _on_one_pattern(matrix: Any) -> tuple[np.ndarray, np.ndarray, Any]:
+def on_one_pattern(matrix: Any) -> tuple[np.ndarray, np.ndarray, Any]:
     """The rows and columns of one pattern, and values `(nnz,)` or `(N, nnz)` on it."""
     *lead, m, n = shape_of(matrix)
-    if _all_sparse(matrix):
+    if all_sparse(matrix):
         flat = sp.vstack([a.reshape(1, m * n) for a in (matrix if lead else [matrix])], "coo")
         places, place = np.unique(flat.col, return_inverse=True)
         values = sp.coo_array((flat.data, (flat.row, place)), (flat.shape[0], len(places)))
