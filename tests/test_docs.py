@@ -68,7 +68,7 @@ def test_relative_links_resolve(page):
     assert not broken
 
 
-@pytest.mark.parametrize("module", ["", ".io", ".models", ".plot", ".cvxpy"])
+@pytest.mark.parametrize("module", ["", ".io", ".models", ".plot", ".cvxpy", ".learn"])
 def test_api_page_lists_exactly_the_public_names(module):
     module = importlib.import_module("jaxblock" + module)
     section = prose(ROOT / "docs/api.md").split(f"## `{module.__name__}`\n")[1].split("\n## ")[0]
