@@ -6,9 +6,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jaxblock.models._decompose.detect import find_blocks
     from jaxblock.models.base import Model
+    from jaxblock.models.engineering import traffic_engineering
     from jaxblock.models.flows import FlowModel
     from jaxblock.models.generators import random_grid, random_qp, random_table
     from jaxblock.models.network import Network
+    from jaxblock.models.path_flows import PathModel
+    from jaxblock.models.paths import Paths, k_shortest_paths
     from jaxblock.models.programs import linear_program
     from jaxblock.models.routing import multicommodity_flow, traffic_assignment
     from jaxblock.models.stacking import stack
@@ -20,8 +23,11 @@ __all__ = [
     "FlowModel",
     "Model",
     "Network",
+    "PathModel",
+    "Paths",
     "TableModel",
     "find_blocks",
+    "k_shortest_paths",
     "linear_program",
     "multicommodity_flow",
     "multistage",
@@ -31,6 +37,7 @@ __all__ = [
     "stack",
     "table_protection",
     "traffic_assignment",
+    "traffic_engineering",
     "two_stage",
 ]
 
@@ -39,8 +46,11 @@ _HOMES = {
     "FlowModel": "flows",
     "Model": "base",
     "Network": "network",
+    "PathModel": "path_flows",
+    "Paths": "paths",
     "TableModel": "tables",
     "find_blocks": "_decompose.detect",
+    "k_shortest_paths": "paths",
     "linear_program": "programs",
     "multicommodity_flow": "routing",
     "multistage": "trees",
@@ -50,6 +60,7 @@ _HOMES = {
     "stack": "stacking",
     "table_protection": "tables",
     "traffic_assignment": "routing",
+    "traffic_engineering": "engineering",
     "two_stage": "stochastic",
 }
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxblock._stages import traced
 from jaxblock.models._support.arrays import Array, check_size, namespace
 from jaxblock.models._support.paths import connected, incidence, passable, shortest_tree, tree_sums
 from jaxblock.models._support.reports import counted, heaviest, listing
@@ -19,22 +20,34 @@ from jaxblock.prox import Box, NonNegative
 from jaxblock.solution import Solution, Status
 
 
+class Classes(NamedTuple):
+    """Vehicle classes: that of each pair, their `(classes, links)` tolls, and their weights."""
+
+    of_pair: np.ndarray
+    toll: Array
+    weight: Array
+
+
 class FlowModel(Model):
     """What `multicommodity_flow` and `traffic_assignment` return.
 
     Group 0 of the problem is the total flow `t`, which carries the costs. Group 1 has a block
-    `x_i >= 0` per origin, or per pair when pairs have costs of their own:
+    `x_i >= 0` per origin and class, or per pair when pairs have costs of their own:
 
         t - sum_i x_i = 0,    incidence x_i = supply_i
 
-    `link_flows`, `link_prices` and `pair_costs` work under `jit`, `grad` and `vmap`.
+    The results that are JAX arrays work under `jit`, `grad` and `vmap`.
 
     Attributes:
         network: the links and pairs.
         demand: one entry per pair.
         cost: per link, the cost of the first unit of flow.
         capacity: per link; 0 where it is closed.
+        total: group 0.
+        classes: the vehicle classes, or None.
     """
+
+    classes: Classes | None = None
 
     def __init__(
         self,
@@ -46,28 +59,59 @@ class FlowModel(Model):
         capacity: Array,
         total: Blocks,
         curvature: Any = None,
+        classes: Classes | None = None,
     ) -> None:
-        self.network, self.demand, self.cost, self.capacity = network, demand, cost, capacity
+        self.network, self.total, self.classes = network, total, classes
+        self.demand, self.cost, self.capacity = demand.copy(), cost.copy(), capacity.copy()
         self._name, self._curvature = name, curvature
         if curvature is None:
-            self._sources, self._block_of = np.unique(network.origins, return_inverse=True)
+            nodes = len(network.nodes)
+            keys = network.origins + (0 if classes is None else classes.of_pair * nodes)
+            keys, self._block_of = np.unique(keys, return_inverse=True)
+            self._class_of, self._sources = np.divmod(keys, nodes)
         else:
             self._sources, self._block_of = network.origins, np.arange(network.pairs)
-        check_size(len(self._sources), max(network.links, len(network.nodes)))
 
+    @property
+    def problem(self) -> Problem:
+        """What to pass to `solve`. It is built on first use, since a city's is very large."""
+        problem = vars(self).get("problem") or self._problem()
+        if not traced(problem):
+            vars(self)["problem"] = problem
+        return problem
+
+    @problem.setter
+    def problem(self, problem: Problem) -> None:
+        vars(self)["problem"] = problem
+
+    @property
+    def weighted_demand(self) -> Array:
+        """The demand in the units of link flow."""
+        if self.classes is None:
+            return self.demand
+        return self.demand * self.classes.weight[self.classes.of_pair]
+
+    def _problem(self) -> Problem:
+        network, dtype = self.network, self.demand.dtype
+        check_size(len(self._sources), max(network.links, len(network.nodes)))
+        tolls, is_open = None, passable(network, self._sources) if network.is_zone.any() else None
+        if self.classes is not None:
+            tolls, xp = self.classes.toll[self._class_of], namespace(self.classes.toll)
+            is_open = ~xp.isinf(tolls) & (True if is_open is None else is_open)
+            tolls = xp.where(xp.isinf(tolls), 0, tolls)
         domain: Box | NonNegative = NonNegative()
-        if network.is_zone.any():
-            upper = np.where(passable(network, self._sources), np.inf, 0.0)
-            domain = Box(0.0, upper.astype(demand.dtype))
-        D = incidence(network.tails, network.heads, len(network.nodes), demand.dtype)
-        flows = Blocks(Q=curvature, A=-1.0, D=D, b=self._supplies(), domain=domain)
-        self.problem = Problem([total, flows], b0=0.0)
+        if is_open is not None:
+            domain = Box(0.0, namespace(is_open).where(is_open, np.inf, 0.0).astype(dtype))
+        D = incidence(network.tails, network.heads, len(network.nodes), dtype)
+        flows = Blocks(c=tolls, Q=self._curvature, A=-1.0, D=D, b=self._supplies(), domain=domain)
+        return Problem([self.total, flows], b0=0.0)
 
     def _supplies(self) -> Array:
         """`(blocks, nodes)`: demand enters at the origin and leaves at the destination."""
-        network, xp = self.network, namespace(self.demand)
+        network, demand = self.network, self.weighted_demand
+        xp = namespace(demand)
         # Trips within a node use no link, and would leave rounding errors in its supply.
-        demand = xp.where(network.origins == network.destinations, 0, self.demand)
+        demand = xp.where(network.origins == network.destinations, 0, demand)
         where = (np.tile(self._block_of, 2), np.r_[network.origins, network.destinations])
         amounts = xp.concatenate([demand, -demand])
         supplies = xp.zeros((len(self._sources), len(network.nodes)), demand.dtype)
@@ -77,13 +121,25 @@ class FlowModel(Model):
         return supplies
 
     def link_flows(self, solution: Solution) -> jax.Array:
-        """The total flow on each link."""
+        """The total flow on each link, in which a vehicle counts by the weight of its class."""
         return solution.x[0][..., 0, :]
+
+    def class_flows(self, solution: Solution) -> jax.Array:
+        """`(classes, links)`: the vehicles of each class on each link. They need not be unique."""
+        if self.classes is None:
+            return self.link_flows(solution)[..., None, :]
+        x = solution.x[1]
+        flows = jnp.zeros((*x.shape[:-2], *self.classes.toll.shape), x.dtype)
+        return flows.at[..., self._class_of, :].add(x) / self.classes.weight[:, None]
+
+    def pair_flows(self, solution: Solution) -> jax.Array:
+        """What each pair sends: its demand, unless the objective lets it send less."""
+        return jnp.broadcast_to(self.demand, (*solution.status.shape, self.network.pairs))
 
     def link_prices(self, solution: Solution) -> jax.Array:
         """The marginal cost of each link, with the shadow price of its capacity.
 
-        At a user equilibrium this is the travel time plus the toll.
+        At a user equilibrium this is the travel time plus the toll that all classes pay.
         """
         # The multiplier of an empty link is not unique, and may lie below its marginal cost.
         return jnp.maximum(solution.y0, self.cost)
@@ -98,6 +154,12 @@ class FlowModel(Model):
         if self._curvature is not None:
             prices = prices + self._curvature * solution.x[1]
         is_open = passable(network, self._sources) & (self.capacity > 0)
+        if self.classes is not None:
+            tolls = jnp.asarray(self.classes.toll)[self._class_of]
+            prices, is_open = (
+                prices + jnp.where(jnp.isinf(tolls), 0, tolls),
+                is_open & (tolls < np.inf),
+            )
         costs = _path_costs(
             network.tails, network.heads, self._sources, is_open, prices, solution.y[1]
         )
@@ -131,7 +193,17 @@ class FlowModel(Model):
         )
 
     def _cut_off(self, is_open: np.ndarray) -> np.ndarray:
-        return np.flatnonzero(~connected(self.network, is_open) & (np.asarray(self.demand) > 0))
+        pairs = np.flatnonzero(np.asarray(self.demand) > 0)
+        if self.classes is None:
+            return pairs[~self._connected(is_open, pairs)]
+        cut = np.zeros(self.network.pairs, bool)
+        for label, toll in enumerate(np.asarray(self.classes.toll)):
+            own = pairs[self.classes.of_pair[pairs] == label]
+            cut[own] = ~self._connected(is_open & ~np.isinf(toll), own)
+        return np.flatnonzero(cut)
+
+    def _connected(self, is_open: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+        return connected(self.network, is_open)[pairs]
 
     def _demands(self, pairs: np.ndarray) -> str:
         demand = np.asarray(self.demand)
@@ -149,9 +221,12 @@ class FlowModel(Model):
         return ("tail", "head", "flow", "price"), zip(*ends, flows, prices, strict=True)
 
     def describe(self) -> str:
+        return f"{self._summary()} in {counted(block=len(self._sources))}"
+
+    def _summary(self) -> str:
         network = self.network
         sizes = counted(node=len(network.nodes), link=network.links, pair=network.pairs)
-        return f"{self._name} flow: {sizes} in {counted(block=len(self._sources))}"
+        return f"{self._name} flow: {sizes}"
 
 
 @jax.jit

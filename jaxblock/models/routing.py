@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxblock.models._support.arrays import check_choice, float_type, namespace, vector
-from jaxblock.models.flows import FlowModel
+from jaxblock.models.flows import Classes, FlowModel
 from jaxblock.models.network import Network
 from jaxblock.problem import Blocks
 from jaxblock.prox import BPR, Box, Kleinrock
@@ -71,6 +74,9 @@ def traffic_assignment(
     power: ArrayLike = 4.0,
     toll: ArrayLike = 0.0,
     objective: str = "equilibrium",
+    classes: ArrayLike | None = None,
+    class_toll: ArrayLike | None = None,
+    class_weight: ArrayLike | None = None,
 ) -> FlowModel:
     """Assign traffic to links whose travel time grows with their flow `t`:
 
@@ -83,9 +89,14 @@ def traffic_assignment(
     `demand` is a scalar or has an entry per pair; the other numbers likewise per link. All may be
     traced. Tolls are in units of time. Flow may exceed capacity. A link is closed when its time is
     infinite: by its free-flow time, or by a capacity of 0 with `b > 0`.
+
+    `classes` gives each pair's vehicle class, from 0, and may not be traced. A vehicle of class `c`
+    adds `class_weight[c]` to `t`, and on link `j` also pays `class_toll[c, j]`, which bars it if
+    infinite. In the objective it counts by its weight.
     """
     check_choice(objective, TRAFFIC_OBJECTIVES)
-    dtype, links = float_type(demand, free_flow_time, capacity, b, power, toll), network.links
+    dtype = float_type(demand, free_flow_time, capacity, b, power, toll, class_toll, class_weight)
+    links = network.links
     demand = vector("demand", demand, network.pairs, dtype)
     time = vector("free_flow_time", free_flow_time, links, dtype, infinite=True)
     capacity = vector("capacity", capacity, links, dtype, infinite=True)
@@ -107,4 +118,37 @@ def traffic_assignment(
         cost=toll + time * (1 + xp.where(power == 0, b, 0)),
         capacity=xp.where(closed, 0, capacity),
         total=total,
+        classes=_classes(network, classes, class_toll, class_weight, dtype),
     )
+
+
+def _classes(
+    network: Network, labels: Any, toll: Any, weight: Any, dtype: np.dtype
+) -> Classes | None:
+    if labels is None:
+        if toll is not None or weight is not None:
+            raise ValueError("class_toll and class_weight need classes: the class of each pair")
+        return None
+    if namespace(labels) is not np:
+        raise TypeError("classes must not be traced")
+    labels = np.array(labels)
+    if labels.shape != (network.pairs,) or labels.dtype.kind not in "iu" or labels.min() < 0:
+        raise ValueError(f"classes must be {network.pairs} whole numbers from 0, one for each pair")
+    toll, weight = (
+        namespace(value).asarray(default if value is None else value, dtype)
+        for value, default in ((toll, 0), (weight, 1))
+    )
+    # A class may have no pair.
+    count = max(int(labels.max()) + 1, *toll.shape[:1], *weight.shape[:1], 1)
+    if toll.shape not in ((), shape := (count, network.links)):
+        raise ValueError(f"class_toll must be a scalar or have shape {shape}, not {toll.shape}")
+    rows = enumerate(namespace(toll).broadcast_to(toll, shape))
+    tolls = [
+        vector(f"class_toll[{c}]", row, network.links, dtype, signed=True, infinite=True)
+        for c, row in rows
+    ]
+    weight = vector("class_weight", weight, count, dtype)
+    if (xp := namespace(weight)) is np and not weight.all():
+        raise ValueError("class_weight must be positive")
+    weight = xp.where(weight > 0, weight, np.nan)
+    return Classes(labels.astype(np.int64), namespace(toll).stack(tolls), weight)
