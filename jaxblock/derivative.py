@@ -2,8 +2,9 @@
 
 import enum
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
+import jax
 from jax import Array
 
 _ON_FAILURE = ("nan", "estimate", "zero")
@@ -47,9 +48,51 @@ class DerivativeStatus(enum.IntEnum):
     NO_SOLUTION = 4  # the forward solve found none, and the gradient is 0
 
 
-class DerivativeReport(NamedTuple):
-    """A `DerivativeStatus`, and the true relative residual and the steps of the linear solve."""
-
+class _LinearSolve(NamedTuple):
     status: Array
     residual: Array
     iterations: Array
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class DerivativeReport(_LinearSolve):
+    """How far a gradient can be trusted, and what it cost. It unpacks as its first three fields.
+
+    Attributes:
+        status: a `DerivativeStatus`.
+        residual, iterations: the true relative residual and the steps of the linear solve. All of
+            those steps share one factorisation.
+        polish, interior_point: the steps that finding the exact solution took, beyond those in
+            `Solution.phases`. Each is a factorisation.
+    """
+
+    polish: Any = None
+    interior_point: Any = None
+
+    def __new__(
+        cls,
+        status: Any,
+        residual: Any,
+        iterations: Any,
+        polish: Any = None,
+        interior_point: Any = None,
+    ) -> Self:
+        self = super().__new__(cls, status, residual, iterations)
+        self.polish, self.interior_point = polish, interior_point
+        return self
+
+    def _named(self) -> dict[str, Any]:
+        return self._asdict() | {"polish": self.polish, "interior_point": self.interior_point}
+
+    def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
+        return type(self)(**self._named() | changes)
+
+    def __repr__(self) -> str:
+        return f"DerivativeReport({', '.join(f'{k}={v!r}' for k, v in self._named().items())})"
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], None]:
+        return [(jax.tree_util.GetAttrKey(k), v) for k, v in self._named().items()], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> Self:
+        return cls(*children)

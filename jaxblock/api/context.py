@@ -4,9 +4,10 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxblock._tree import cast, replace
-from jaxblock.api.run import Data, Face, Kept, Settings
+from jaxblock.api.run import Data, Face, Kept, Settings, ending
 from jaxblock.core.lanes.lanes import Lanes, opened
 from jaxblock.core.linearization import Context
 from jaxblock.core.newton.lifting import Lifted
@@ -26,18 +27,20 @@ from jaxblock.solution import Solution
 
 def contexts(
     settings: Settings, data: Data, solution: Solution, kept: Kept
-) -> tuple[Context, Context]:
-    """The context for the solution's derivative; and one for the objective's, with no polish."""
+) -> tuple[Context, Context, Array]:
+    """The context for the solution's derivative; and one for the objective's, with no polish.
+
+    Last come the steps of the polish and of the interior point that the first took.
+    """
     plan, usable, options = settings.newton(), has_point(solution.status), settings.derivative
     std, index = data.plan.standard(data.smoothing, wide=True), plan and tables(plan, True)
     error = solution.residuals.worst().astype(std.dtype)
     lifted = Lifted(std, plan is not None)
     if isinstance(kept, Face):
         at, scales = kept.opened(lifted)
-        context = Context(
-            std, at, scales, error, kept.exact, usable, index, None, None, True, options
-        )
-        return context, context
+        exact = kept.ending[0] > 0
+        context = Context(std, at, scales, error, exact, usable, index, None, None, True, options)
+        return context, context, kept.ending[1:]
 
     work, _ = prepare(data.plan, data.smoothing, wide=True)
     work = work if kept is None else replace(work, typical=cast(kept, std.dtype))
@@ -49,7 +52,7 @@ def contexts(
     if plan is None:
         steps = fitting_steps(work, solution._steps) or initial_steps(work)
         reported = replace(reported, work=with_factors(work), steps=steps, direct=False)
-        return reported, reported
+        return reported, reported, jnp.zeros(2, jnp.int32)
     # A point from a solve that was cut short far from the solution is not polished.
     control = Control.first(jnp.where(usable, RUNNING, solution.status), std.dtype)
     control = control.written(error=error, method=jnp.where(usable, FIRST_ORDER, control.method))
@@ -59,7 +62,7 @@ def contexts(
     assert ended.newton is not None
     exact = ended.progress.control.exact > 0
     at = v.where(exact, v.concatenate(*opened(ended.newton)[:2]), at)
-    return replace(reported, at=at, exact=exact), reported
+    return replace(reported, at=at, exact=exact), reported, ending(ended.progress.control)[1:]
 
 
 def _polished(settings: Settings, plan: NewtonPlan, work: Work, start: Progress) -> Run:

@@ -21,7 +21,6 @@ from jaxblock.api.context import contexts
 from jaxblock.api.run import Data, Kept, Settings
 from jaxblock.core.linearization import Conditions, Context, lagrangian
 from jaxblock.core.newton.lifting import Lifted
-from jaxblock.core.plan import Plan
 from jaxblock.core.residuals import complete
 from jaxblock.core.standard_form import Point, Standard
 from jaxblock.core.start import as_point
@@ -116,7 +115,7 @@ def _changes(
     leaves, structure = flatten(data)
     fixed = jax.lax.optimization_barrier(leaves)
     known = jax.lax.stop_gradient((structure.unflatten(fixed), solution, kept))
-    context, reported = contexts(settings, *known)
+    context, reported, _ = contexts(settings, *known)
 
     def values(moved: list[Array]) -> Values:
         plan, smoothing = structure.unflatten(substituted(fixed, moving, _masked(context, moved)))
@@ -234,15 +233,16 @@ def _envelope(std: Standard, at: Vector, context: Context) -> Callable[[Standard
     return value
 
 
-def floats(tree: Any) -> list[Array]:
-    return [a for a in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(a), jnp.floating)]
-
-
 def pulled_back(
-    settings: Settings, data: Data, solution: Solution, cotangent: Values
+    settings: Settings,
+    moving: tuple[int, ...],
+    data: Data,
+    solution: Solution,
+    kept: Kept,
+    cotangent: Values,
 ) -> tuple[list[Array], DerivativeReport]:
-    """The gradient of a linear loss in the plan's `floats`, and the report of its linear solve."""
-    context, reported = contexts(settings, data, solution, None)
+    """The gradient of a linear loss in the `moving` leaves of the data, and its report."""
+    context, reported, steps = contexts(settings, data, solution, kept)
     conditions, value = Conditions(context), _envelope(context.std, reported.at, reported)
     weights = as_point(context.std, cotangent, "cotangent")
 
@@ -258,12 +258,16 @@ def pulled_back(
 
     through, report = conditions.transposed(jax.grad(loss, 1)(context.std, context.at))
 
-    def corrected(plan: Plan) -> Array:
-        std = plan.standard(data.smoothing, wide=True)
+    leaves, structure = flatten(data)
+
+    def corrected(moved: list[Array]) -> Array:
+        plan, smoothing = structure.unflatten(substituted(leaves, moving, moved))
+        std = plan.standard(smoothing, wide=True)
         residual = conditions.residual(Lifted(std, context.direct), context.at)
         own = 0 if cotangent.objective is None else cotangent.objective * value(std)
         return loss(std, context.at) + own - inner(through, residual)
 
-    gradient = floats(jax.grad(corrected, allow_int=True)(data.plan))
-    report = report._replace(residual=report.residual.astype(data.plan.dtype))
+    gradient = jax.grad(corrected)([leaves[k] for k in moving])
+    residual = report.residual.astype(data.plan.dtype)
+    report = report._replace(residual=residual, polish=steps[0], interior_point=steps[1])
     return [jnp.where(context.usable, a, 0) for a in gradient], report

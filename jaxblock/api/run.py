@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxblock._calls import Bits, Program, call, from_bits, in_bits
 from jaxblock._stages import traced
-from jaxblock._tree import cast
+from jaxblock._tree import cast, packed
 from jaxblock.core import certificates
 from jaxblock.core.certificates import Ray
 from jaxblock.core.lanes.lanes import Lanes, Mapped, unwrapped
@@ -26,7 +26,7 @@ from jaxblock.derivative import Derivative
 from jaxblock.linalg import vectors as v
 from jaxblock.linalg.vectors import Vector
 from jaxblock.methods import SGSADMM, Method, dispatch, records
-from jaxblock.methods.control import Progress
+from jaxblock.methods.control import Control, Progress
 from jaxblock.methods.dispatch import Given
 from jaxblock.methods.driver import carried
 from jaxblock.methods.records import Monitor
@@ -62,21 +62,27 @@ class Data(NamedTuple):
         return self.plan.wide == np.float64
 
 
+def ending(control: Control) -> Array:
+    """Whether the point is exact, and the derivative's steps of the polish and interior point."""
+    counts = control.exact, control.derivative_polish, control.derivative_interior
+    return packed(counts, np.int32)
+
+
 class Face(NamedTuple):
     """The Newton loop's last point `(x, y)`, and its `Scales`, as they pass to a derivative."""
 
     at: Any  # `in_bits`
     scales: Array
-    exact: Array
+    ending: Array  # see `ending`
 
     @classmethod
-    def of(cls, work: Work, state: newton.State, exact: Array) -> "Face":
+    def of(cls, work: Work, state: newton.State, control: Control) -> "Face":
         scales = Lifted(work.wide).scales(work.typical)
         (at,), (sizes,) = (
             v.concatenate(*own).arrays for own in (state[:2], (scales.unit, scales.norm))
         )
         sizes = jnp.hstack([sizes, scales.size, scales.cost]).astype(work.std.given)
-        return cls(at if at.dtype == work.std.given else in_bits(at), sizes, exact > 0)
+        return cls(at if at.dtype == work.std.given else in_bits(at), sizes, ending(control))
 
     def opened(self, lifted: Lifted) -> tuple[Vector, Scales]:
         space, sizes = (
@@ -193,7 +199,7 @@ def _finished(
         phases=Phases(*(a.astype(jnp.int32) for a in counts), control.polished > 0),  # type: ignore[call-arg]
     )
     if state is not None:
-        return solution, Face.of(work, state, control.exact)
+        return solution, Face.of(work, state, control)
     return solution, cast(work.typical, given) if keep else None
 
 
@@ -221,7 +227,7 @@ def _results(settings: Settings, keep: type | None, smoothed: bool) -> tuple[Sol
             lifted = Lifted(std)
             (size,) = lifted.variables.followed_by(lifted.rows).layout[0]
             at = array(size) if plan.wide == plan.dtype else Bits(array(size, 2, dtype=np.uint32))
-            kept = Face(at, array(size + 2), flag)
+            kept = Face(at, array(size + 2), array(3, dtype=np.int32))
         history = jax.eval_shape(lambda: records.blank(settings.history, plan.dtype))
         ending = Residuals(*[array()] * 6), count, Certificate(x, y, y0), history, steps
         phases = Phases(count, count, count, flag)

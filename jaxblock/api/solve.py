@@ -26,6 +26,8 @@ from jaxblock.methods.records import Monitor
 from jaxblock.problem import Blocks, Problem
 from jaxblock.solution import Residuals, Solution, Start
 
+Rule = Callable[[run.Settings, Monitor, run.Data, dispatch.Given], Solution]
+
 
 def solve(
     problem: Problem,
@@ -56,7 +58,7 @@ def solve(
             program varies with `c`. The result, and its derivatives, are those of that problem.
         factors: from `factorize`, for a problem with the same matrices.
         history: keep the residuals at up to this many points, in `Solution.history`. True is 256.
-        verbose: print progress, at growing intervals.
+        verbose: print progress at growing intervals, and each phase as it begins.
         derivative: the options of the linear solve behind derivatives.
         time_limit: seconds, compilation apart, after which the best point so far is returned.
         on_progress: called every 0.25 to 2 seconds with the steps so far, and the best point's
@@ -67,10 +69,24 @@ def solve(
     >>> print(np.round(solution.x[0], 3))
     [[ 1.   -0.25]]
     """
+    given: dict[str, Any] = {"tol": tol, "max_iter": max_iter, "warm_start": warm_start}
+    given.update(smoothing=smoothing, factors=factors, history=history, derivative=derivative)
+    return solve_by(derivatives.solve, problem, method, verbose, time_limit, on_progress, **given)
+
+
+def solve_by(
+    rule: Rule,
+    problem: Problem,
+    method: Method | str = "auto",
+    verbose: bool = False,
+    time_limit: float | None = None,
+    on_progress: Any = None,
+    **given: Any,
+) -> Solution:
+    """`solve`, with this rule for its derivative. The other options are those of `monitored`."""
     with compiling(current_compiler()):
         monitor = Monitor(bool(verbose), options.as_time_limit(time_limit), on_progress)
-        given = tol, max_iter, warm_start, smoothing, factors, history, derivative
-        return monitored(problem, monitor, method, *given)
+        return monitored(problem, monitor, method, rule=rule, **given)
 
 
 def monitored(
@@ -84,6 +100,7 @@ def monitored(
     factors: Factors | None = None,
     history: int = 0,
     derivative: Derivative | None = None,
+    rule: Rule = derivatives.solve,
 ) -> Solution:
     problem, method = prepared(problem, options.as_method(method))
     layout = plan(problem, method)
@@ -103,7 +120,7 @@ def monitored(
     limits = options.as_limits(layout.dtype, layout.wide, tol, max_iter)
     given = dispatch.Given(limits, options.as_start(warm_start), factors)
     data = run.Data(layout, options.as_smoothing(smoothing))
-    return derivatives.solve(settings, monitor, data, given)
+    return rule(settings, monitor, data, given)
 
 
 def prepared(problem: Problem, method: Method) -> tuple[Problem, Method]:

@@ -53,6 +53,8 @@ class Control:
     first_order = _Field()  # the steps of each method
     interior_point = _Field()
     polish = _Field()
+    derivative_interior = _Field()  # those that only a derivative needed
+    derivative_polish = _Field()
     ticks = _Field()  # the turns of all loops
     looks = _Field()  # for a certificate, in a cycle of six
     lag = _Field()  # log(primal / dual residual), if only the dual one nearly passes; or 0

@@ -22,7 +22,7 @@ from jaxblock.core.lanes.lanes import Lanes, opened, unwrapped
 from jaxblock.core.newton.planning import NewtonPlan
 from jaxblock.core.newton.sparse import SparsePlan
 from jaxblock.core.workspace import Factors, Work
-from jaxblock.methods import schedule, turns
+from jaxblock.methods import records, schedule, turns
 from jaxblock.methods.base import Extra, Method
 from jaxblock.methods.control import (
     DONE,
@@ -196,7 +196,8 @@ class Driver:
 
     def _moved_on(self, run: Run) -> Run:
         every = 1 if self.method is None else self.method.check_every
-        static, old = (self.table, every, self.work.std.given), run.progress.control
+        static = self.table, every, self.work.std.given, bool(self.course.exact)
+        old = run.progress.control
         control = carried(self.lanes, schedule.moved_on, static, self.limits, self.course, old)
         new = run._replace(progress=run.progress._replace(control=control))
         # A solve that ends in its first phase never asks what the Newton system would cost.
@@ -205,6 +206,9 @@ class Driver:
             if ((now.phase > 0) & (now.method != DONE)).any():
                 self._settle()
                 return self._moved_on(run)
+        if self.monitor.verbose and len(self.table) > 1:
+            names = tuple(phase.name for phase in self.table)
+            records.show_phases(names, self._control(run), self._control(new))
         return new
 
     def _timed(self, kind: int, seconds: float, go: Callable[[Run, Any], Run], run: Run) -> Run:

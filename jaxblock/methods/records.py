@@ -82,6 +82,23 @@ def _show(control: Control, wanted: Array, iterations: Array, scores: Array) -> 
     )
 
 
+def show_phases(names: tuple[str, ...], old: Control, new: Control) -> None:
+    """Print each phase that has just begun, and for a batch in how many lanes."""
+
+    def write(before: Any, now: Any) -> None:
+        before, now = np.asarray(before), np.asarray(now)
+        for row, name in enumerate(names):
+            if count := np.count_nonzero((now == row) & (before != row)):
+                lanes = f" ({count} of {now.size} lanes)" if now.ndim else ""
+                print(f"phase: {name}{lanes}", flush=True)
+
+    if isinstance(new.values, np.ndarray):
+        jax.effects_barrier()
+        write(old.phase, new.phase)
+    else:
+        jax.debug.callback(write, old.phase, new.phase)
+
+
 def _agreed(value: Any) -> Any:
     """The first process's value. Each has its own clock, and all must run the same programs."""
     if jax.process_count() == 1:

@@ -102,7 +102,7 @@ class Phase(NamedTuple):
 Table = tuple[Phase, ...]
 
 DEFAULT: Table = (
-    Phase("sGS-ADMM, to where the polish may take over", FIRST_ORDER, _Lane.sound, budgets=1),
+    Phase("sGS-ADMM", FIRST_ORDER, _Lane.sound, budgets=1),
     Phase("its polish", POLISH, _Lane.reached),
     Phase("sGS-ADMM, for as long again", FIRST_ORDER, _Lane.close, budgets=2),
     Phase("its polish", POLISH, _Lane.reached),
@@ -114,8 +114,8 @@ DEFAULT: Table = (
 ALONE: Table = (Phase("the method", FIRST_ORDER, _Lane.sound),)
 INTERIOR_POINT: Table = DEFAULT[4:6]
 DERIVATIVE: Table = (
-    Phase("a polish of the solution", POLISH, _Lane.unpolished, reported=False),
-    Phase("the interior point, to a tight tolerance", INTERIOR, _Lane.inexact, reported=False),
+    Phase("a polish, for the derivative", POLISH, _Lane.unpolished, reported=False),
+    Phase("the interior point, for the derivative", INTERIOR, _Lane.inexact, reported=False),
     Phase("its polish", POLISH, _Lane.retried, reported=False, resumes=True),
 )
 
@@ -128,10 +128,28 @@ def has_time(control: Control, course: Course) -> Any:
     return control.count < control.budgets * course.budget
 
 
+def _derivative_steps(old: Control) -> dict[str, Array]:
+    """The counts, with the steps of a phase that was not reported. Its last turn took none."""
+    steps = jnp.where(old.reported > 0, 0, jnp.maximum(old.count - 1, 0))
+    return {
+        "derivative_interior": old.derivative_interior + steps * (old.method == INTERIOR),
+        "derivative_polish": old.derivative_polish + steps * (old.method == POLISH),
+    }
+
+
 def moved_on(
-    table: Table, every: int, given: np.dtype, limits: Limits, course: Course, old: Control
+    table: Table,
+    every: int,
+    given: np.dtype,
+    exact: bool,
+    limits: Limits,
+    course: Course,
+    old: Control,
 ) -> Control:
-    """The control, in the next phase if its own has ended. A turn of sGS-ADMM is `every` steps."""
+    """The control, in the next phase if its own has ended. A turn of sGS-ADMM is `every` steps.
+
+    If `exact`, the run is for a derivative, whose steps are counted.
+    """
     # sGS-ADMM has the last word on a lane that it gives up on; so has a method that runs alone.
     last = FIRST_ORDER if any(phase.method == FIRST_ORDER for phase in table) else INTERIOR
     failed = (old.method == last) & (old.status > Status.SOLVED.value) & (old.reported > 0)
@@ -167,4 +185,5 @@ def moved_on(
         guard=least_guard(dtype),
         **dict.fromkeys(("count", "next_test", "next_look", "improved", "halved"), now),
         **dict.fromkeys(("least", "level", "last"), math.inf),
+        **(_derivative_steps(old) if exact else {}),
     )
