@@ -38,7 +38,9 @@ def _to_state(tree: Any) -> dict[str, Any]:
 def _from_state(target: Any, state: dict[str, Any]) -> Any:
     wanted, found = ({k: np.shape(v) for k, v in d.items()} for d in (_to_state(target), state))
     for name in sorted(wanted.keys() | found.keys()):
-        if wanted.get(name) != found.get(name):
+        # A layer's result that an earlier release stored has no diagnosis, and keeps the target's.
+        older = name.startswith("diagnosis_") and name not in found
+        if wanted.get(name) != found.get(name) and not older:
             raise ValueError(
                 f"the checkpoint is of another {type(target).__name__}: its {name} has shape "
                 f"{found.get(name)}, but the target's has {wanted.get(name)}"

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.errors import TracerArrayConversionError
 
+from jaxblock._faults import faults, one_lane
 from jaxblock._tree import known, pytree
 
 
@@ -149,20 +150,36 @@ class Solution:
     _steps: StepSizes | None  # for a warm start
     phases: Phases | None = None
 
-    def explain(self) -> str:
-        """The status in words, with advice; for a batch, one line per status that occurs."""
+    def explain(self, problem: Any = None) -> str:
+        """The status in words, with advice; for a batch, one line per status that occurs.
+
+        Given the `problem`, it names the datum that is invalid or NaN. For a batch, give the
+        problems with the same leading axes, as `vmap` returns them.
+        """
         status, lines = self._known_status(), []
         for code in np.unique(status).tolist():
             lanes = f" ({(status == code).sum()} of {status.size})" if status.ndim else ""
-            lines.append(f"{Status(code).name}{lanes}: {_ADVICE[Status(code)]}")
+            advice = self._advice(Status(code), np.argwhere(status == code), problem)
+            lines.append(f"{Status(code).name}{lanes}: {advice}")
         return "\n".join(lines)
 
-    def check(self) -> "Solution":
-        """Return this solution if it is solved, in every lane; else raise `RuntimeError`."""
+    def _advice(self, status: Status, lanes: np.ndarray, problem: Any) -> str:
+        """For the `lanes`, one index each, that ended with this status."""
+        if status not in (Status.INVALID_DATA, Status.NUMERICAL_ERROR):
+            return _ADVICE[status]
+        if problem is None:
+            return f"{_ADVICE[status]} explain(problem) names the datum."
+        lane = tuple(lanes[0].tolist())
+        label = f"lane {list(lane)}: " if lane else ""
+        found = faults(one_lane(problem, np.shape(self.status), lane))
+        return "\n".join([_ADVICE[status], *(f"  {label}{text}" for text in found)])
+
+    def check(self, problem: Any = None) -> "Solution":
+        """Return this solution if it is solved, in every lane; else raise what `explain` says."""
         failed = self._known_status() != Status.SOLVED
         if failed.any():
             first = f"Lane {np.argwhere(failed)[0].tolist()} is the first unsolved.\n"
-            raise RuntimeError(first * bool(failed.ndim) + self.explain())
+            raise RuntimeError(first * bool(failed.ndim) + self.explain(problem))
         return self
 
     def _known_status(self) -> np.ndarray:

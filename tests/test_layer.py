@@ -193,7 +193,7 @@ def test_bad_models():
     for problem, parameters, variables, message in [
         (cp.Problem(cost, [a * b * x <= 1]), [a, b], [x], "DPP, and this part is not: a . b . x"),
         (cp.Problem(cost, [x <= b]), [a], [x], r"each of the problem's once: \[a, b\]"),
-        (cp.Problem(cost), [a], [2 * x], "not a variable of the problem"),
+        (cp.Problem(cost), [a], [x + cp.Variable()], "not a variable of the problem"),
         (cp.Problem(cost, [x == cp.Variable(integer=True)]), [a], [x], "integer"),
         (cp.Problem(cost, [x == np.inf]), [a], [x], "infinite right side"),
     ]:

@@ -8,7 +8,8 @@ except ImportError as error:
         '`pip install ".[cvxpy]"` in the jaxblock checkout, or run `pip install "cvxpy>=1.9"`.'
     ) from error
 
-from jaxblock.cvxpy.layer import Layer, LayerResult
+from jaxblock.cvxpy.layer import Layer
+from jaxblock.cvxpy.result import LayerCertificate, LayerResult
 from jaxblock.cvxpy.solver import Solver
 
-__all__ = ["Layer", "LayerResult", "Solver"]
+__all__ = ["Layer", "LayerCertificate", "LayerResult", "Solver"]

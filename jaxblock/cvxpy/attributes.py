@@ -22,24 +22,28 @@ from jaxblock.linalg.lapack import batched
 _SLACK = 1e-10
 
 
-def check(parameter: cp.Parameter, value: np.ndarray) -> None:
+def complaint(parameter: cp.Parameter, attribute: str) -> str:
+    return f"{parameter.name()} is declared {attribute}, but is not"
+
+
+def check(parameter: cp.Parameter, value: np.ndarray, logged: bool = False) -> None:
     """Raise unless the value, which may have batch axes, has the parameter's attributes."""
-    for attribute, broken in _faults(parameter, value):
+    for attribute, broken in faults(parameter, value, logged):
         if broken.any():
-            raise ValueError(f"{parameter.name()} is declared {attribute}, but is not")
+            raise ValueError(complaint(parameter, attribute))
 
 
-def admitted(parameter: cp.Parameter, value: Array) -> tuple[Array, Any]:
+def admitted(parameter: cp.Parameter, value: Array, logged: bool = False) -> tuple[Array, Any]:
     """The value to solve with, and whether it breaks an attribute.
 
     If it does it becomes NaN, which ends its solve at once and gives it no derivative.
     """
-    faults = [broken.any() for _, broken in _faults(parameter, jax.lax.stop_gradient(value))]
-    if not faults:
+    flags = [broken.any() for _, broken in faults(parameter, jax.lax.stop_gradient(value), logged)]
+    if not flags:
         return value, False
     for _, sign, limit in _limits(parameter, value.dtype):
         value = moved(value, limit, sign * value > sign * limit)
-    invalid = jnp.array(faults).any()
+    invalid = jnp.array(flags).any()
     return jnp.where(invalid, jnp.nan, value), invalid
 
 
@@ -55,8 +59,11 @@ def _limits(parameter: cp.Parameter, dtype: Any) -> Iterator[tuple[str, int, np.
             yield "within bounds", sign, limit
 
 
-def _faults(parameter: cp.Parameter, value: Any) -> Iterator[tuple[str, Any]]:
-    """Each attribute's name, and a mask of where the value breaks it by more than rounding."""
+def faults(parameter: cp.Parameter, value: Any, logged: bool) -> Iterator[tuple[str, Any]]:
+    """Each attribute's name, and a mask of where the value breaks it by more than rounding.
+
+    A value that is `logged`, as in a geometric program, may not be 0.
+    """
     xp = np if isinstance(value, np.ndarray) else jnp
     declared, eps = parameter.attributes, float(jnp.finfo(value.dtype).eps)
 
@@ -65,8 +72,13 @@ def _faults(parameter: cp.Parameter, value: Any) -> Iterator[tuple[str, Any]]:
         mask[index] = True
         return mask.reshape(parameter.shape)
 
+    if logged:
+        yield "positive", value <= 0
     for name, sign, limit in _limits(parameter, value.dtype):
-        yield name, sign * value > sign * limit + (_SLACK + 4 * eps * np.abs(limit))
+        if not (logged and name == "nonnegative"):
+            yield name, sign * value > sign * limit + (_SLACK + 4 * eps * np.abs(limit))
+    if declared["imag"]:
+        yield "imaginary", abs(value.real) > _SLACK + 4 * eps * abs(value.imag)
     if declared["diag"]:
         yield "diagonal", ~np.eye(value.shape[-1], dtype=bool) & ~(abs(value) <= _SLACK)
     if parameter.sparse_idx is not None:
@@ -77,7 +89,7 @@ def _faults(parameter: cp.Parameter, value: Any) -> Iterator[tuple[str, Any]]:
     if declared["boolean"]:
         distance = xp.minimum(abs(value), abs(value - 1))
         yield "boolean", at(parameter.boolean_idx) & (distance > _SLACK)
-    if declared["symmetric"] or declared["PSD"] or declared["NSD"]:
+    if any(declared[name] for name in ("symmetric", "hermitian", "PSD", "NSD")):
         yield from _matrix_faults(declared, xp.where(xp.isfinite(value), value, 0), xp, eps)
 
 
@@ -89,10 +101,15 @@ def _matrix_faults(declared: dict, S: Any, xp: Any, eps: float) -> Iterator[tupl
     # Half the digits, since a computed inverse or square root is no better.
     root = xp.sqrt(eps**0.5 * diagonal + 4 * eps * largest + _SLACK)
     scaled = S / root[..., :, None] / root[..., None, :]
-    yield "symmetric", abs(scaled - scaled.mT) > 1 + eps**0.5 * abs(scaled)
+    conjugated = np.iscomplexobj(S) and not declared["symmetric"]
+    mirror = scaled.mT.conj() if conjugated else scaled.mT
+    yield (
+        "Hermitian" if conjugated else "symmetric",
+        abs(scaled - mirror) > 1 + eps**0.5 * abs(scaled),
+    )
     for key, sign, name in ("PSD", 1, "positive"), ("NSD", -1, "negative"):
         if declared[key]:
-            shifted = sign * (scaled + scaled.mT) / 2 + xp.eye(order, dtype=S.dtype)
+            shifted = sign * (scaled + mirror) / 2 + xp.eye(order, dtype=S.dtype)
             yield f"{name} semidefinite", _indefinite(shifted)
 
 

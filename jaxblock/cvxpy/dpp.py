@@ -68,10 +68,10 @@ def parametrised(problem: cp.Problem) -> cp.Problem:
     return copy
 
 
-def refuse_non_dpp(problem: cp.Problem) -> NoReturn:
+def refuse_non_dpp(problem: cp.Problem, rules: str = "dcp") -> NoReturn:
     """Name the part of a problem that fails CVXPY's own test."""
     parts: list[Any] = [*problem.constraints, *problem.variables(), problem.objective.expr]
-    _refuse(next((part for part in parts if not part.is_dpp()), parts[-1]), _AFFINE)
+    _refuse(next((part for part in parts if not part.is_dpp(rules)), parts[-1]), _AFFINE)
 
 
 def _first_entry(variable: cp.Variable) -> cp.Expression:

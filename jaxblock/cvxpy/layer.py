@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import inspect
 import itertools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import cvxpy as cp
 import jax
@@ -15,40 +14,16 @@ from jax import Array
 
 from jaxblock._tree import as_float, known
 from jaxblock.api.solve import solve
-from jaxblock.cvxpy import attributes
-from jaxblock.cvxpy.conic import read_conic
-from jaxblock.cvxpy.leaves import Reductions
-from jaxblock.cvxpy.model import Form, Model, precision
+from jaxblock.api.vjp import blank_probe, probed_solve, read_probe
+from jaxblock.cvxpy import arguments, attributes
+from jaxblock.cvxpy.form import Form
+from jaxblock.cvxpy.model import Model, has_no_answer, precision
+from jaxblock.cvxpy.result import LayerResult, LayerSolution, by_constraint
+from jaxblock.derivative import DerivativeReport, DerivativeStatus
 from jaxblock.problem import Problem
-from jaxblock.solution import Solution
+from jaxblock.solution import Solution, Start
 
-_OPTIONS = list(inspect.signature(solve).parameters)[1:]
-
-
-class LayerResult(NamedTuple):
-    """What `Layer.solve` returns. Every array has the call's batch axes first.
-
-    Attributes:
-        variables: the values of the layer's variables.
-        duals: for each of the problem's constraints, what CVXPY calls its `dual_value`.
-        objective: the problem's optimal value.
-        solution: jaxblock's own, for the problem in blocks.
-    """
-
-    variables: tuple[Array, ...]
-    duals: tuple[Any, ...]
-    objective: Array
-    solution: Solution
-
-    @property
-    def status(self) -> Array:
-        """How each solve ended, as integers that compare with `jaxblock.Status`."""
-        return self.solution.status
-
-    def check(self) -> LayerResult:
-        """Return this result if it is solved, in every lane; else raise `RuntimeError`."""
-        self.solution.check()
-        return self
+PullBack = Callable[[Any], tuple[tuple[Array, ...], DerivativeReport]]
 
 
 @jax.tree_util.register_static
@@ -56,56 +31,71 @@ class Layer:
     """`layer(*values)` solves a DPP `problem` for these values of its `parameters`.
 
     It returns a tuple with the value of each of `variables`, which may include a constraint's
-    `dual_variables`. A value may have leading batch axes, and those of all values broadcast. The
+    `dual_variables`, and expressions in all those and the parameters. A value may also be given by
+    its parameter's name. It may have leading batch axes, and those of all values broadcast. The
     precision is that of the values. Where there is no solution the results are NaN.
 
-    The `options` are those of `jaxblock.solve`. Each call may give more, or override them.
-    `smoothing` adds the squares of the problem's own variables, and not of those that CVXPY adds.
+    With `gp` the problem is a geometric program. The `options` are those of `jaxblock.solve`. Each
+    call may give more, or override them. `smoothing` adds the squares of the problem's own
+    variables, and not of those that CVXPY adds. `warm_start` is a result, a tuple like the layer's
+    outputs, or a dict from some variables or their names to values.
     """
 
     def __init__(
         self,
         problem: cp.Problem,
         parameters: Sequence[cp.Parameter],
-        variables: Sequence[cp.Variable],
+        variables: Sequence[cp.Expression],
+        *,
+        gp: bool = False,
         **options: Any,
     ) -> None:
-        self._parameters, self._options = list(parameters), _checked(options)
-        duals = [dual.id for row in problem.constraints for dual in row.dual_variables]
-        _check_model(problem, variables, duals)
-        reductions = Reductions(problem)
+        self._parameters, self._options = list(parameters), arguments.checked(options)
+        variables = list(variables)
+        _check_model(problem, variables)
         _check_parameters(problem, self._parameters)
-        own, to_variables = problem.variables(), reductions.variables()
-        places = {key: k for k, key in enumerate([*(v.id for v in own), *duals])}
-        self._form = Form(
-            read_conic(reductions.program, reductions.parameters(self._parameters)),
-            self._parameters,
-            -1 if isinstance(problem.objective, cp.Maximize) else 1,
-            [(to_variables[v.id], v.shape) for v in own],
-            *reductions.duals(),
-            [places[v.id] for v in variables],
-        )
-        if reductions.kept:
-            self._form = self._form.keeping(reductions.kept, reductions.program.var_id_to_col)
+        self._form = Form.of(problem, self._parameters, variables, gp)
         self._dual_counts = [len(row.dual_variables) for row in problem.constraints]
         self._models: dict[bool, Model] = {}
         self._model(self._options.get("smoothing"))
 
-    def __call__(self, *values: Any, **options: Any) -> tuple[Array, ...]:
-        return self._run(values, options, with_duals=False).variables
+    def __call__(self, /, *values: Any, **options: Any) -> tuple[Array, ...]:
+        return self._run(*self._bound(values, options), in_full=False).variables
 
-    def solve(self, *values: Any, **options: Any) -> LayerResult:
+    def solve(self, /, *values: Any, **options: Any) -> LayerResult:
         """Like a call, with the duals, objective and status too. A result is a `warm_start`."""
-        return self._run(values, options, with_duals=True)
+        return self._run(*self._bound(values, options), in_full=True)
 
-    def problem(self, *values: Any, **options: Any) -> Problem:
+    def vjp(self, /, *values: Any, **options: Any) -> tuple[LayerResult, PullBack]:
+        """What `solve` gives, and a function for the gradient of a loss with its status.
+
+        That takes the loss's gradient in `result.variables`, or in the whole result as from
+        `jax.grad(loss, allow_int=True)`. It returns the gradient in each parameter, which is that
+        of `jax.grad`, and a `DerivativeReport` with an entry for each lane. Both work under `jit`.
+        """
+        arrays, batch, options = self._bound(values, options)
+
+        def run(arrays: list[Array], probe: Array) -> tuple[Any, LayerResult]:
+            result = self._run(arrays, batch, options, in_full=True, probe=probe)
+            return result[:3], result
+
+        _, back, result = jax.vjp(run, arrays, blank_probe(batch, precision(arrays)), has_aux=True)
+
+        def pull_back(cotangent: Any) -> tuple[tuple[Array, ...], DerivativeReport]:
+            gradients, probe = back(arguments.as_cotangent(cotangent, result))
+            report, failed = read_probe(probe), has_no_answer(result.status)
+            status = jnp.where(failed, DerivativeStatus.NO_SOLUTION.value, report.status)
+            return tuple(gradients), report._replace(status=status)
+
+        return result, pull_back
+
+    def problem(self, /, *values: Any, **options: Any) -> Problem:
         """The problem in blocks, for values without batch axes. It includes any `smoothing`."""
-        arrays, batch = self._arrays(values)
+        arrays, batch, options = self._bound(values, options)
         if batch:
             raise ValueError(f"Layer.problem takes no batch axes, but the values have {batch}")
-        model, extra = self._model((self._options | _checked(options)).get("smoothing"))
-        dtype = precision(arrays)
-        flat = [array.astype(dtype).ravel() for array in arrays + extra]
+        (model, extra), dtype = self._model(options.get("smoothing")), precision(arrays)
+        flat = model.flat(self._in_one_precision(arrays) + [a.astype(dtype) for a in extra])
         return model.program.problem(flat, dtype)[0]
 
     def describe(self) -> str:
@@ -126,69 +116,99 @@ class Layer:
             self._models[smooth] = Model(self._form.smoothed() if smooth else self._form)
         return self._models[smooth], extra
 
-    def _arrays(self, values: Sequence[Any]) -> tuple[list[Array], tuple[int, ...]]:
-        """The values in one precision, and their common batch shape."""
-        if len(values) != len(self._parameters):
-            names = ", ".join(parameter.name() for parameter in self._parameters)
-            raise TypeError(f"the layer takes a value for each of [{names}], not {len(values)}")
+    def _bound(
+        self, values: Sequence[Any], options: dict
+    ) -> tuple[list[Array], tuple[int, ...], dict]:
+        """An array for each parameter, their common batch shape, and all options."""
+        values, options = arguments.bound(self._parameters, values, options)
         arrays, batches = [], []
-        for parameter, value in zip(self._parameters, values, strict=True):
-            name, array = parameter.name(), as_float(value, parameter.name())
-            lead = array.ndim - parameter.ndim
-            if lead < 0 or array.shape[lead:] != parameter.shape:
-                raise ValueError(
-                    f"{name} has shape {array.shape}, but must end in {parameter.shape}"
-                )
+        for leaf, parts, value in zip(self._parameters, self._form.all_parts, values, strict=True):
+            array, batch = arguments.as_value(value, leaf.name(), leaf.shape, leaf.is_complex())
             # Under jit even a constant is traced once it is converted.
-            if (
-                seen := known(value if isinstance(value, np.ndarray | float) else array)
-            ) is not None:
-                attributes.check(parameter, seen.astype(precision([array])))
+            seen = known(value if isinstance(value, np.ndarray | float) else array)
+            if seen is not None:
+                dtype = _kind(precision([array]), leaf.is_complex())
+                attributes.check(leaf, seen.astype(dtype), "log" in parts)
             arrays.append(array)
-            batches.append(array.shape[:lead])
+            batches.append(batch)
         try:
-            batch = np.broadcast_shapes(*batches)
+            return arrays, np.broadcast_shapes(*batches), self._options | options
         except ValueError:
             raise ValueError(f"the values' batch axes {batches} do not broadcast") from None
-        return [array.astype(precision(arrays)) for array in arrays], batch
 
-    def _run(self, values: Sequence[Any], options: dict, *, with_duals: bool) -> LayerResult:
-        (arrays, batch), options = self._arrays(values), self._options | _checked(options)
-        start = options.pop("warm_start", None)
+    def _in_one_precision(self, arrays: list[Array]) -> list[Array]:
+        pairs, dtype = zip(self._parameters, arrays, strict=True), precision(arrays)
+        return [array.astype(_kind(dtype, leaf.is_complex())) for leaf, array in pairs]
+
+    def _start(self, start: Any, batch: tuple[int, ...], dtype: Any) -> tuple[Any, Any]:
+        """A `Solution`, a `Start`, or values by each variable's place; and its axis of lanes."""
         start = start.solution if isinstance(start, LayerResult) else start
-        started = start.status.shape if isinstance(start, Solution) else ()
-        if started not in ((), batch):
-            raise ValueError(f"warm_start has the batch axes {started}, but the values {batch}")
+        if isinstance(start, LayerSolution):
+            start = Solution(**{k: v for k, v in vars(start).items() if k != "diagnosis"})
+        if isinstance(start, Solution):
+            if (started := start.status.shape) not in ((), batch):
+                raise ValueError(f"warm_start has the batch axes {started}, but the values {batch}")
+            return start, 0 if started else None
+        if isinstance(start, Start) or not isinstance(start, Mapping | tuple | list):
+            return start, None
+        given, axes = arguments.start_values(start, self._form), {}
+        for k, (name, value) in given.items():
+            (matrix, shape), name = self._form.variables[k], f"warm_start: {name}"
+            array, started = arguments.as_value(value, name, shape, matrix.dtype.kind == "c")
+            if started not in ((), batch):
+                raise ValueError(f"{name} has the batch axes {started}, but the values {batch}")
+            given[k] = jax.lax.stop_gradient(array.astype(_kind(dtype, matrix.dtype.kind == "c")))
+            axes[k] = 0 if started else None
+        return given, axes
+
+    def _run(
+        self,
+        arrays: list[Array],
+        batch: tuple[int, ...],
+        options: dict,
+        *,
+        in_full: bool,
+        probe: Array | None = None,
+    ) -> LayerResult:
+        arrays, options, dtype = self._in_one_precision(arrays), dict(options), precision(arrays)
+        start, start_axes = self._start(options.pop("warm_start", None), batch, dtype)
         axes: list[int | None] = [None] * len(arrays)
         for k, parameter in enumerate(self._parameters):
             if arrays[k].ndim > parameter.ndim:
                 arrays[k], axes[k] = jnp.broadcast_to(arrays[k], batch + parameter.shape), 0
         model, extra = self._model(options.pop("smoothing", None))
-        extra = [value.astype(precision(arrays)) for value in extra]
+        extra = [value.astype(dtype) for value in extra]
 
-        def lane(arrays: list[Array], start: Any) -> LayerResult:
+        def lane(arrays: list[Array], start: Any, probe: Array | None) -> LayerResult:
             problem, flat, status = model.build(arrays + extra)
-            solution = solve(problem, warm_start=start, **options)
-            variables, duals, *rest = model.read(with_duals, flat, solution, status)
-            return LayerResult(variables, self._by_constraint(duals) if with_duals else (), *rest)
+            if isinstance(start, dict):
+                start = _by_group(problem, model.start(start, jax.lax.stop_gradient(flat)))
+            if probe is None:
+                solution = solve(problem, warm_start=start, **options)
+            else:
+                solution = probed_solve(probe, problem, warm_start=start, **options)
+            values = arrays + extra if in_full else None
+            variables, duals, *rest = model.read(values, flat, solution, status)
+            return LayerResult(variables, self._by_constraint(duals) if in_full else (), *rest)
 
         run: Any = lane
         for _ in batch:
-            run = jax.vmap(run, (axes, 0 if started else None))
-        return run(arrays, start)
+            run = jax.vmap(run, (axes, start_axes, 0))
+        return run(arrays, start, probe)
 
     def _by_constraint(self, duals: list[Array]) -> tuple[Any, ...]:
         parts = iter(duals)
-        return tuple(
-            next(parts) if count == 1 else tuple(itertools.islice(parts, count))
-            for count in self._dual_counts
-        )
+        return tuple(by_constraint([*itertools.islice(parts, n)]) for n in self._dual_counts)
 
 
-def _checked(options: dict) -> dict:
-    for key in options.keys() - _OPTIONS:
-        raise TypeError(f"unknown option {key!r}; a Layer takes {', '.join(_OPTIONS)}")
-    return options
+def _kind(dtype: Any, is_complex: bool) -> np.dtype:
+    return np.result_type(dtype, np.complex64) if is_complex else dtype
+
+
+def _by_group(problem: Problem, x: Array) -> Start:
+    shapes = [(shape.count, shape.size) for shape in problem.shapes]
+    pieces = jnp.split(x, np.cumsum([count * size for count, size in shapes])[:-1])
+    return Start(tuple(map(jnp.reshape, pieces, shapes)))
 
 
 def _check_parameters(problem: cp.Problem, parameters: list) -> None:
@@ -198,13 +218,15 @@ def _check_parameters(problem: cp.Problem, parameters: list) -> None:
         raise ValueError(f"parameters must list each of the problem's once: [{names}]")
 
 
-def _check_model(problem: cp.Problem, variables: Sequence[Any], duals: list[int]) -> None:
-    own = {variable.id for variable in problem.variables()}
-    for variable in variables:
-        if getattr(variable, "id", None) not in own.union(duals):
-            raise ValueError(f"{variable} is not a variable of the problem, nor one of its duals")
-    if not own or problem.is_mixed_integer():
+def _check_model(problem: cp.Problem, outputs: Sequence[Any]) -> None:
+    duals = [dual for row in problem.constraints for dual in row.dual_variables]
+    own = {leaf.id for leaf in (*problem.variables(), *duals, *problem.parameters())}
+    for output in outputs:
+        if not isinstance(output, cp.Expression):
+            raise ValueError(f"{output} is not a variable of the problem, nor an expression")
+        for leaf in (*output.variables(), *output.parameters()):
+            if leaf.id not in own:
+                kind = "variable" if isinstance(leaf, cp.Variable) else "parameter"
+                raise ValueError(f"{leaf} is not a {kind} of the problem, nor one of its duals")
+    if not problem.variables() or problem.is_mixed_integer():
         raise ValueError("a Layer needs a problem with variables, none of them integer")
-    leaves = *problem.variables(), *problem.parameters(), *problem.constants()
-    if any(leaf.is_complex() for leaf in leaves):
-        raise ValueError("a Layer takes real problems only; Solver takes complex ones too")

@@ -6,6 +6,7 @@ those maps as sparse matrices. The model's own arrays are flattened row by row.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,9 +14,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy import settings
+from cvxpy.reductions import CvxAttr2Constr
 
-from jaxblock.cvxpy.affine import placement
+from jaxblock.cvxpy.affine import constant_part, placement
 from jaxblock.cvxpy.atoms import keeping_atoms
+from jaxblock.cvxpy.conic import Conic
 from jaxblock.cvxpy.dpp import parametrised, refuse_non_dpp, without_values
 from jaxblock.cvxpy.solver import Solver
 
@@ -100,15 +103,38 @@ class Reductions:
             found[variable.id] = _selection(numbers, program.x.size)
         return found
 
-    def duals(self) -> tuple[sp.csr_array, list[tuple[int, ...]]]:
-        """The matrix from the conic y to all dual variables in turn, and their shapes."""
+    def duals(self) -> list[list[tuple[sp.csr_array, tuple[int, ...]]]]:
+        """For each constraint's dual variables, the matrix from the conic y, and the shape."""
         height = self.program.constr_size
         shapes = [part.shape for part in self._duals_at(np.ones(height))]
 
         def flat(y: np.ndarray) -> np.ndarray:
             return np.concatenate([np.zeros(0), *(part.ravel() for part in self._duals_at(y))])
 
-        return _matrix_of(flat, height), shapes
+        whole, starts = _matrix_of(flat, height), np.cumsum([0, *map(math.prod, shapes)])
+        parts = ((whole[starts[k] : starts[k + 1]], shape) for k, shape in enumerate(shapes))
+        return [[next(parts) for _ in row.dual_variables] for row in self._problem.constraints]
+
+    def attributes(self, conic: Conic) -> sp.csr_array:
+        """From the conic y to the dual of each column's attributes. Those of two bounds add up."""
+        steps = list(zip(self._chain.reductions, self._inverse, strict=True))
+        place = next(k for k, (step, _) in enumerate(steps) if isinstance(step, CvxAttr2Constr))
+        # What that reduction did not copy, it wrote for an attribute.
+        copies = set(steps[place][0].cons_id_map.values())
+
+        def flat(y: np.ndarray) -> np.ndarray:
+            answer: Any = {"status": settings.INFEASIBLE, "stats": {}, "dual": y}
+            for step, inverse in reversed(steps[place + 1 :]):
+                answer = step.invert(answer, inverse)
+            own = (np.ravel(a) for key, a in answer.dual_vars.items() if key not in copies)
+            return np.concatenate([np.zeros(0), *own])
+
+        m, n = conic.shape
+        rows = _matrix_of(flat, m).indices if copies or not self._problem.constraints else []
+        A = conic.A.only(np.isin(conic.A.rows, rows))
+        values = constant_part(A.terms)
+        values = np.where(conic.in_cone[A.rows], -values, abs(values))
+        return placement(A.cols, A.rows, (n, m), values)
 
     def _duals_at(self, y: np.ndarray) -> list[np.ndarray]:
         # With this status CVXPY maps the duals alone.
