@@ -23,6 +23,11 @@ T = TypeVar("T")
 P = ParamSpec("P")
 # The entries of the largest array that fits one core's cache.
 _CACHED = 2**17
+# A stage that runs once, on up to this many numbers, is not worth optimising; or in a single use.
+_SMALL, _SMALL_IF_SINGLE = 20_000, 400_000
+# Above LLVM's levels 0 and 1: XLA's older code generator, which compiles in half the time, and its
+# newer one, whose large loops run half again as fast.
+_QUICKER, _BEST = 2, 3
 # The most compiled stages that are kept; and the fewest, when memory mappings run short.
 _MOST, _FEWEST = 160, 16
 # Each kernel takes memory mappings, and Linux by default ends a process at 65,530 of them.
@@ -38,10 +43,10 @@ class Store(Protocol):
 class Compiler:
     """How stages are compiled outside a trace, and the `seconds` that this has taken.
 
-    A stage that runs once, on at most `unoptimised` numbers, is not worth optimising.
+    With `single_use` the process will not solve again.
     """
 
-    unoptimised: int = 20_000
+    single_use: bool = False
     store: Store | None = None
     seconds: float = 0.0
 
@@ -78,8 +83,13 @@ def traced(*trees: Any) -> bool:
     return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(trees))))
 
 
-def stage(static: int = 0, once: bool = False) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Compile a function whose first `static` arguments are static. `once`: it has no hot loop."""
+def stage(
+    static: int = 0, once: bool = False, brief: Callable[..., bool] = lambda *_: False
+) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Compile a function whose first `static` arguments are static.
+
+    `once`: it has no hot loop. `brief` tells from its arguments that it will not run for long.
+    """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @functools.wraps(function)
@@ -89,9 +99,12 @@ def stage(static: int = 0, once: bool = False) -> Callable[[Callable[P, T]], Cal
             if traced(leaves):
                 return function(*arguments)
             compiler, sizes = current_compiler(), [getattr(a, "size", 1) for a in leaves]
-            options = _options(once and sum(sizes) <= compiler.unoptimised, max(sizes, default=0))
 
             def jitted() -> Any:
+                small = sum(sizes) <= (_SMALL_IF_SINGLE if compiler.single_use else _SMALL)
+                level = int(not small) if once else _QUICKER if brief(*arguments) else _BEST
+                level = min(level, _QUICKER) if small and compiler.single_use else level
+                options = _options(level, max(sizes, default=0))
                 return jax.jit(functools.partial(function, *fixed), compiler_options=options)
 
             if compiler.store is not None:
@@ -125,15 +138,19 @@ def _make_room() -> None:
         _KEPT.popitem(last=False)[1].clear_cache()
 
 
-def _options(quick: bool, largest: int) -> dict[str, Any] | None:
-    """XLA's options on the CPU: for the shortest compilation, or for one thread on small arrays."""
-    if jax.default_backend() != "cpu" or not (quick or largest <= _CACHED):
+def _options(level: int, largest: int) -> dict[str, Any] | None:
+    """XLA's options on the CPU, for this level of optimisation and one thread on small arrays."""
+    if jax.default_backend() != "cpu":
         return None
-    if not quick:
-        unsplit = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-        return unsplit | {"xla_cpu_prefer_vector_width": 512}
-    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    return {"xla_backend_optimization_level": 0} | older
+    options: dict[str, Any] = {}
+    if level < _BEST and jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False
+    if level < _QUICKER:
+        options["xla_backend_optimization_level"] = level
+    if level and largest <= _CACHED:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        options["xla_cpu_prefer_vector_width"] = 512
+    return options or None
 
 
 def loop(going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:

@@ -15,9 +15,6 @@ from jaxblock.methods.records import Monitor
 from jaxblock.problem import Problem
 from jaxblock.solution import Residuals, Solution
 
-# Optimising a stage that runs once, on up to this many numbers, takes longer than it saves.
-_UNOPTIMISED = 400_000
-
 
 @contextlib.contextmanager
 def _deferred_interrupt() -> Iterator[threading.Event]:
@@ -54,7 +51,7 @@ def run(
     On Ctrl-C the best point so far is returned. `store` keeps compiled stages for later processes,
     and `once` says that this one will not solve again.
     """
-    compiler = Compiler(store=store, unoptimised=_UNOPTIMISED if once else Compiler.unoptimised)
+    compiler = Compiler(store=store, single_use=once)
     with compiling(compiler), _deferred_interrupt() as pressed:
         monitor = Monitor(False, time_limit, on_progress, pressed.is_set)
         solution = jax.block_until_ready(monitored(problem, monitor, method=method, **options))

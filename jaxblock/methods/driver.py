@@ -65,7 +65,11 @@ def _turn(turn: Callable[..., Progress]) -> Callable[[Any, Progress], Progress]:
     return lambda fixed, now: turn(*anew(fixed[:3], now.control.values), now)
 
 
-@stage(static=4)
+def _is_small(lanes: Lanes, *arguments: Any) -> bool:
+    return lanes.size is None and arguments[-2][0].std.flat
+
+
+@stage(static=4, brief=_is_small)
 def _first_order(
     lanes: Lanes, method: Method, gap: int, verbose: bool, fixed: Any, progress: Progress
 ) -> Progress:
