@@ -76,6 +76,12 @@ def _group_sizes(group: Any, links: _Sizes, label: str) -> _Sizes:
         sizes.claim(rows, found.rows, source)
         if found.rows is None and name != "Q":
             identities.append((rows, f"{name} is a multiple of the identity"))
+    if group.T is not None:
+        if group.D is None or isinstance(group.T, Tie):
+            raise ValueError("T must be a matrix, and needs a D beside it")
+        found = extent(group.T, "T")
+        sizes.claim("blocks", found.count, f"T has shape {found}")
+        sizes.claim("rows", found.rows, f"T has shape {found}")
     for rows, reason in identities * 2:
         sizes.tie(rows, "variables", reason)
     if group.A is not None and "linking rows" not in sizes.found:
@@ -115,8 +121,8 @@ def problem_shapes(problem: Any) -> tuple[tuple[Shape, ...], int]:
             shape = _shape(_group_sizes(group, links, f"group {index}"))
             if final and not (shape.size and shape.count):
                 raise ValueError("it has no variables, or none of its arguments gives their number")
-            if final and group.domain is not None:
-                group.domain.check_size(shape.size)
+            for term in filter(None, (group.domain, group.theta) if final else ()):
+                term.check_size(shape.size)
         except ValueError as error:
             label = f"group {index}"
             raise ValueError(f"{label}: {str(error).removeprefix(f'in {label}, ')}") from None
@@ -126,7 +132,24 @@ def problem_shapes(problem: Any) -> tuple[tuple[Shape, ...], int]:
     for index in range(len(problem.blocks)):
         sizes(index, False)
     shapes = tuple(sizes(index, True) for index in range(len(problem.blocks)))
+    _check_linking_columns(problem.blocks, shapes)
     return shapes, links.get("linking rows", 0)
+
+
+def _check_linking_columns(groups: Any, shapes: tuple[Shape, ...]) -> None:
+    for index, (group, shape) in enumerate(zip(groups, shapes, strict=True)):
+        if group.T is None:
+            continue
+        if shapes[0].count > 1 or groups[0].D is not None:
+            raise ValueError(
+                f"group {index} has a T, so group 0 must be the linking columns: one block with no "
+                "D. Give its own rows as linking rows"
+            )
+        columns = extent(group.T, "T").cols
+        if (columns := shape.rows if columns is None else columns) != shapes[0].size:
+            raise ValueError(
+                f"group {index}: T has {columns} columns, but group 0 has {shapes[0].size}"
+            )
 
 
 def warn_if_unlinked(problem: Any) -> None:

@@ -22,6 +22,14 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def optional() -> Any:
+    """Mark a field that is part of the pytree only once it is set. Until then it reads as None.
+
+    So an instance without it has the structure that earlier releases put in checkpoints.
+    """
+    return dataclasses.field(metadata={"optional": True}, default=None)
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and a pytree that is rebuilt without calling `__init__`.
@@ -33,18 +41,23 @@ def pytree(cls: type[T]) -> type[T]:
     dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in own)(cls)
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     fixed = tuple(f.name for f in fields if f.metadata.get("static"))
-    data = tuple(f.name for f in fields if f.name not in fixed)
+    later = tuple(f.name for f in fields if f.metadata.get("optional"))
+    data = tuple(f.name for f in fields if f.name not in fixed + later)
 
     def flatten(self: T) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(self, name) for name in data], tuple([getattr(self, n) for n in fixed])
+        """The structure ends with the names of the optional fields that are set."""
+        present = tuple([name for name in later if name in vars(self)])
+        structure = tuple([getattr(self, name) for name in fixed])
+        return [getattr(self, name) for name in data + present], structure + present
 
     def flatten_with_keys(self: T) -> tuple[list[Any], tuple[Any, ...]]:
         children, structure = flatten(self)
-        return list(zip(map(jax.tree_util.GetAttrKey, data), children, strict=True)), structure
+        keys = map(jax.tree_util.GetAttrKey, data + structure[len(fixed) :])
+        return list(zip(keys, children, strict=True)), structure
 
     def unflatten(structure: Any, children: Any) -> T:
-        self = object.__new__(cls)
-        vars(self).update(zip(fixed + data, (*structure, *children), strict=True))
+        self, names = object.__new__(cls), fixed + data + structure[len(fixed) :]
+        vars(self).update(zip(names, (*structure[: len(fixed)], *children), strict=True))
         return self
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)

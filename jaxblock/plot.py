@@ -76,15 +76,19 @@ def structure(problem: Problem, ax: Axes | None = None, *, blocks: int = 8) -> A
     image = np.zeros((min(height, _PIXELS), min(width, _PIXELS), 4))
     below, left = problem.links, 0
     for group, shape, i in shown:
-        parts = (group.A, 0, problem.links, _LINKING), (group.D, below, shape.rows, _BLOCK)
-        for operator, top, rows, color in parts:
+        parts = (
+            (group.A, 0, left, problem.links, shape.size, _LINKING),
+            (group.D, below, left, shape.rows, shape.size, _BLOCK),
+            (group.T, below, 0, shape.rows, shown[0][1].size, _LINKING),
+        )
+        for operator, top, first, rows, size, color in parts:
             if operator is None or not rows:
                 continue
-            row, col = np.array(to_scipy(operator, i, (rows, shape.size)).nonzero(), np.int64)
-            pixels = (top + row) * image.shape[0] // height, (left + col) * image.shape[1] // width
+            row, col = np.array(to_scipy(operator, i, (rows, size)).nonzero(), np.int64)
+            pixels = (top + row) * image.shape[0] // height, (first + col) * image.shape[1] // width
             image[pixels] = to_rgba(color)
             shade = to_rgba(color, 0.1)
-            ax.add_patch(Rectangle((left, top), shape.size, rows, fc=shade, ec="w", zorder=-1))
+            ax.add_patch(Rectangle((first, top), size, rows, fc=shade, ec="w", zorder=-1))
         below, left = below + shape.rows, left + shape.size
     ax.imshow(image, extent=(0, width, height, 0), aspect="auto", interpolation="nearest")
 

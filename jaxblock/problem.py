@@ -6,7 +6,7 @@ from typing import Any
 from jax import Array
 
 from jaxblock._checks import Shape, check_convex, group_shape, problem_shapes, warn_if_unlinked
-from jaxblock._tree import as_float, assign, pytree
+from jaxblock._tree import as_float, assign, optional, pytree
 from jaxblock.linalg.matrices import Matrix, as_matrix, to_scipy
 from jaxblock.prox.base import Function, Set
 from jaxblock.prox.sets import Box
@@ -30,6 +30,8 @@ class Blocks:
         b: a scalar, `(m,)` or `(N, m)` for equalities, or a `Box` for ranges. Defaults to 0.
         theta: a convex function such as `L1` or `Kleinrock`.
         domain: a convex set such as `NonNegative` or `Box`. Defaults to all of space.
+        T: linking columns, in any form of `D`. The rows become `D x_i + T u = b`, where `u` is the
+            problem's first group. That must be one block, with no `D` or `T` of its own.
     """
 
     c: Array | None
@@ -39,6 +41,7 @@ class Blocks:
     b: Array | Box | None
     theta: Function | None
     domain: Set | None
+    T: "Matrix | None" = optional()
 
     def __init__(
         self,
@@ -49,6 +52,8 @@ class Blocks:
         b: Any = None,
         theta: Function | None = None,
         domain: Set | None = None,
+        *,
+        T: Any = None,
     ) -> None:
         if not isinstance(theta, Function | None):
             raise TypeError(f"theta must be a function such as L1() or Separable(fn), not {theta}")
@@ -57,6 +62,8 @@ class Blocks:
         assign(self, c=None if c is None else as_float(c, "c"), b=_right_side(b, "b"))
         assign(self, Q=as_matrix(Q, "Q"), A=as_matrix(A, "A"), D=as_matrix(D, "D"))
         assign(self, theta=theta, domain=domain)
+        if T is not None:
+            assign(self, T=as_matrix(T, "T"))
 
     @property
     def count(self) -> int:

@@ -62,6 +62,14 @@ def cost_of(theta, x, i):
         return entries(theta.weight, x.size, i) @ cp.abs(x)
     if isinstance(theta, jb.L2Norm):
         return float(theta.weight[i]) * cp.norm(x)
+    if isinstance(theta, jb.Hinge):
+        above, below = (entries(weight, x.size, i) for weight in theta.kink)
+        return above @ cp.pos(x) + below @ cp.neg(x)
+    if isinstance(theta, jb.SumLargest):
+        return float(theta.weight[i]) * cp.sum_largest(x, theta.k)
+    if isinstance(theta, jb.LInfNorm | jb.LogSumExp):
+        atom = cp.norm_inf if isinstance(theta, jb.LInfNorm) else cp.log_sum_exp
+        return float(theta.weight[i]) * atom(x)
     if isinstance(theta, jb.Kleinrock):
         capacity = entries(theta.capacity, x.size, i)
         return capacity @ cp.inv_pos(capacity - x) - x.size
@@ -81,7 +89,7 @@ def rows_of(value, side, i):
 
 def optimum(problem):
     """The optimal value, by Clarabel."""
-    cost, constraints, linked = 0, [], 0
+    cost, constraints, linked, u = 0, [], 0, None
     for group, (count, n, m) in zip(problem.blocks, problem.shapes, strict=True):
         for i in range(count):
             x = cp.Variable(n)
@@ -89,7 +97,9 @@ def optimum(problem):
             cost += entries(group.c, n, i) @ x + cp.quad_form(x, Q) / 2 + cost_of(group.theta, x, i)
             constraints += constraints_of(group.domain, x, i)
             constraints += [x >= 0] * isinstance(group.theta, jb.Kleinrock | jb.BPR)
-            constraints += rows_of(matrix(group.D, i, m, n) @ x, group.b, i) if m else []
+            u = x if u is None else u
+            rows = matrix(group.D, i, m, n) @ x + matrix(group.T, i, m, u.size) @ u if m else None
+            constraints += rows_of(rows, group.b, i) if m else []
             linked += matrix(group.A, i, problem.links, n) @ x
     twin = cp.Problem(cp.Minimize(cost), constraints + rows_of(linked, problem.b0, 0))
     twin.solve("CLARABEL", tol_gap_abs=1e-9, tol_gap_rel=1e-9, tol_feas=1e-9)
@@ -144,6 +154,10 @@ def random_problem(form, Q, theta, domain, seed=0):
         "bpr": jb.BPR(rng.uniform(0.1, 0.5, SIZE), 0.5, b=0.6, power=2),
         "separable": jb.Separable(softplus, rng.uniform(0.5, 2, SIZE)),
         "prox": jb.Prox(hinge, hinge_prox, 0.4),
+        "hinge": jb.Hinge(np.linspace(0, 2, SIZE), np.linspace(0, 1, SIZE) ** 2),
+        "largest": jb.SumLargest(2.5, np.linspace(0.5, 3, COUNT)),
+        "linf": jb.LInfNorm(np.linspace(0.5, 3, COUNT)),
+        "lse": jb.LogSumExp(np.linspace(0.5, 3, COUNT)),
     }
     domains = {
         "free": None,

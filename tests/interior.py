@@ -27,6 +27,9 @@ def interior_solve(problem, **_):
     Q = sp.block_diag([matrix(g.Q, i, shape.size, shape.size) for g, shape, i in blocks], "csc")
     A = sp.hstack([matrix(g.A, i, links, shape.size) for g, shape, i in blocks])
     D = sp.block_diag([matrix(g.D, i, shape.rows, shape.size) for g, shape, i in blocks])
+    size = problem.shapes[0].size
+    T = sp.vstack([matrix(g.T, i, shape.rows, size) for g, shape, i in blocks])
+    D = D + T @ sp.eye_array(size, len(c))
     B = sp.vstack([A, D, sp.eye_array(len(c))], "csr")
 
     # Each row of B lies in an interval or in a cone.

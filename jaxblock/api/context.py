@@ -46,7 +46,7 @@ def contexts(
     work = work if kept is None else replace(work, typical=cast(kept, std.dtype))
     point = complete(std, as_point(std, solution, "solution"))
     best = turns.untested(work, point)
-    x, y, _ = lifted.extended(work.typical, narrowed(best, std.dtype))
+    x, y, _ = lifted.extended(narrowed(best, std.dtype))
     at, scales, no = v.concatenate(x, y).full(), lifted.scales(work.typical), jnp.zeros((), bool)
     reported = Context(std, at, scales, error, no, usable, index, None, None, True, options)
     if plan is None:

@@ -102,7 +102,8 @@ def to_keep(settings: Settings, data: Data) -> type:
     if not (settings.derivative.direct and data.plan.flat):
         return Magnitudes
     plan, survey = dispatch.newton_plan(settings.method, settings.outline), settings.outline.survey
-    return Face if plan and (survey().cheap or plan.seconds <= _DEFERRED_SECONDS) else Magnitudes
+    quick = plan and (survey().cheap or plan.seconds <= _DEFERRED_SECONDS)
+    return Face if quick and not survey().tall else Magnitudes
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ def shard(problem: Problem, devices: Sequence[Any] | None = None) -> Problem:
             )
 
         def put(name: str, value: Any) -> Any:
-            dense = name in ("Q", "A", "D") and not isinstance(value, Diagonal | SparseStack)
+            dense = name in ("Q", "A", "D", "T") and not isinstance(value, Diagonal | SparseStack)
 
             def sharding(leaf: Any) -> NamedSharding:
                 stacked = leaf.ndim >= 2 + dense and len(leaf) == count >= mesh.size

@@ -1,6 +1,7 @@
 """The slices of a block whose entries are tied together, grouped by kind and length."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from jax import Array
 from jaxblock.linalg.lapack import eye
 from jaxblock.linalg.operators import matmul
 from jaxblock.prox.barrier import Cone, Frame
-from jaxblock.prox.base import Set
+from jaxblock.prox.base import Bounds, Set, clip
 from jaxblock.prox.cones import PSDCone, triangle
 from jaxblock.prox.product import put_slices, take_slices
 
@@ -63,6 +64,31 @@ class Cones(NamedTuple):
         """Each frame as a matrix: `(N, count, length, length)`."""
         axes = eye(self.index.shape[1], V.dtype)
         return self._rows_into(V, jnp.broadcast_to(axes, (*V.shape[:2], *axes.shape)))
+
+
+@dataclass(frozen=True, eq=False)
+class BoundsAndCones(Set):
+    limits: Bounds
+    classes: tuple[Cones, ...] = ()
+
+    @property
+    def separable(self) -> bool:
+        return not self.classes
+
+    def bounds(self) -> Bounds:
+        return self.limits
+
+    def project(self, u: Array) -> Array:
+        x = clip(u, self.limits)
+        for cones in self.classes:
+            x = cones.put(x, cones.project(cones.take(u)))
+        return x
+
+    def pool(self, values: Array) -> Array:
+        for cones in self.classes:
+            own = cones.take(values)
+            values = cones.put(values, jnp.broadcast_to(own.mean(-1, keepdims=True), own.shape))
+        return values
 
 
 def rows_into(classes: Sequence[Cones], frames: Sequence[Array], M: Array) -> Array:

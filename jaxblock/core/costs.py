@@ -23,12 +23,12 @@ def products(std: Standard) -> float:
     total = 0.0
     for part in std.parts:
         total += seconds(passed=1.5 * part.size * part.count, kernels=4)
-        for M in (part.Q, part.A, part.D):
+        for M in (getattr(M, "matrix", M) for M in part.matrices):
             values = getattr(getattr(M, "whole", M), "values", None)
             if isinstance(M, Dense):
                 total += seconds(part.count * M.values.size / len(M.values))
                 total += seconds(passed=M.values.size, kernels=2)
-            elif M is not None and values is not None:
+            elif values is not None:
                 # A shared entry moves a whole contiguous row, which is several times cheaper.
                 each = 1 + part.count / 4 if M.shared else values.shape[1]
                 scattered = type(getattr(M, "whole", M)) is Coordinates

@@ -85,13 +85,19 @@ class Conditions:
         It stays there, unless the rows force it off.
         """
         context, lifted, levels, x = self.context, self.lifted, self.levels, self.x
-        (lower, upper), size, cost = lifted.bounds, context.scales.x, context.scales.g
+        size, cost, self.side = context.scales.x, context.scales.g, x
+        if context.direct or lifted.kink is not None:
+            slope, hessian = active_set.smooth_terms(lifted, x)
+            g = self._gradient(lifted, context.at) + slope
+        if lifted.kink is not None:
+            # An entry on a kink is on a bound of the side towards which it is pulled.
+            self.side = v.where(v.equal(x, 0), v.where(g < 0, 1.0, -1.0), x)
+        lower, upper = lifted.bounds_beside(self.side)
         loose = jnp.where(context.exact, 0, 3 * jnp.minimum(context.error, 1e-3))
         near, distance = jnp.maximum(loose, levels.on_bound), v.minimum(x - lower, upper - x)
         self.weak = (distance <= near * size) & (lower < upper)
         if context.direct:
-            slope, hessian = active_set.smooth_terms(lifted, x)
-            multiplier = abs(self._gradient(lifted, context.at) + slope)
+            multiplier = abs(active_set.beside(lifted, g, self.side))
             self.weak &= multiplier <= jnp.maximum(loose, levels.no_multiplier) * cost
             self.weak &= distance * (hessian + 1 / self.t) <= near * cost * 2
         self.at_lower = x - lower <= upper - x
@@ -113,7 +119,7 @@ class Conditions:
 
     def prox(self, lifted: Lifted, u: Vector) -> Vector:
         """Weakly active entries are on their bounds, with slope `weak_slope`."""
-        bound = v.where(self.weak, v.where(self.at_lower, *lifted.bounds), 0)
+        bound = v.where(self.weak, v.where(self.at_lower, *lifted.bounds_beside(self.side)), 0)
         beyond = u - bound
         held = bound + self.weak_slope * (beyond - jax.lax.stop_gradient(beyond))
         return v.where(self.weak, held, lifted.prox(u, self.t, self.x))

@@ -10,7 +10,7 @@ from jax import Array
 from jaxblock._checks import Shape, problem_shapes
 from jaxblock._tree import pytree, replace, static
 from jaxblock.core.standard_form import Standard, standardize
-from jaxblock.linalg import device
+from jaxblock.linalg import border, device
 from jaxblock.linalg.consensus import Copies
 from jaxblock.linalg.factor.choose import GramPlan, Policy, plan_gram
 from jaxblock.linalg.lowering import LaidOut, Structure, lay_out, leading_columns
@@ -35,7 +35,7 @@ class Plan:
     blocks: tuple[GramPlan | None, ...]
     copied: tuple[LaidOut | None, ...]  # the columns of each D that a consensus ties
     spectral: tuple[bool, ...] = static()  # whether each group's Q is diagonalised
-    ranges: tuple[bool, ...] = static()
+    forms: tuple[bool, ...] = static()  # which right sides are ranges, and which groups have a T
     shapes: tuple[Shape, ...] = static()
     links: int = static()
     dtype: np.dtype = static()  # the caller's
@@ -56,7 +56,7 @@ class Plan:
     def signature(self) -> tuple[Any, ...]:
         """What factors must have in common with a problem to be used for it."""
         types = str(self.dtype), str(self.wide)
-        return self.shapes, self.links, *types, self.link.kind, self.spectral, self.ranges
+        return self.shapes, self.links, *types, self.link.kind, self.spectral, self.forms
 
 
 def check_is_problem(problem: object) -> None:
@@ -82,6 +82,11 @@ def plan(problem: Problem, policy: Policy) -> Plan:
             stacked = extent(group.D, "D").count is not None
             terms = [structure, *slack * isinstance(group.b, Box)]
             block = plan_gram(terms, shape.rows, shape.count, stacked, policy)
+            if group.T is not None:
+                laid_out["T"] = border.laid_out(group.T, shape.count, shape.rows, shapes[0].size)
+                block = replace(block, single=False)  # the complement would amplify its rounding
+        elif group.T is not None:
+            laid_out["T"] = None
         copies = 0 if group.Q is None else extent(group.Q, "Q").count or 1
         spectral.append(_diagonalised(laid_out.get("Q"), shape.size, copies, policy))
         groups.append(replace(group, **{"A": None, "D": None, **laid_out}))
@@ -89,16 +94,17 @@ def plan(problem: Problem, policy: Policy) -> Plan:
     link = plan_gram(linking + slack * isinstance(problem.b0, Box), links, 1, False, policy)
     dtype = precision_of(problem)
     wide = np.dtype(np.float64) if policy.float64_inside and device.has_float64() else dtype
-    matrices = [M for g in groups for M in (g.Q, g.A, g.D)]
+    matrices = [M for g in groups for M in (g.Q, g.A, g.D, getattr(g.T, "matrix", None))]
     sparse = any(isinstance(M, LaidOut | Copies) for M in matrices)
     small = sum(s.count * s.size for s in shapes) <= (_SMALL if sparse else _SMALL_IF_DENSE)
     laid = replace(problem, blocks=tuple(groups))
     ranges = tuple(isinstance(b, Box) for b in (problem.b0, *(g.b for g in groups)))
+    forms = ranges + tuple(g.T is not None for g in groups)
     copied = tuple(
         leading_columns(g.D, g.A.size) if isinstance(g.A, Copies) and shape.rows else None
         for g, shape in zip(problem.blocks, shapes, strict=True)
     )
-    fixed = tuple(spectral), ranges, shapes, links, dtype, wide, small
+    fixed = tuple(spectral), forms, shapes, links, dtype, wide, small
     return Plan(laid, link, tuple(blocks), copied, *fixed)
 
 
@@ -120,4 +126,4 @@ def factored_data(problem: Problem) -> list[Any]:
     """The parts of a problem that its factors belong to."""
     Qs = [g.Q for g in problem.blocks if not isinstance(g.Q, Diagonal)]
     general = [Q for Q in Qs if getattr(Q, "ndim", 2)]
-    return [general, [(g.A, g.D) for g in problem.blocks]]
+    return [general, [(g.A, g.D, g.T) for g in problem.blocks]]

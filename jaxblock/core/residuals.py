@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxblock._tree import packed
+from jaxblock._tree import packed, replace
 from jaxblock.core.cones import in_cones
 from jaxblock.core.flat import Flat, absolute
 from jaxblock.core.precision import rounding
@@ -22,6 +22,9 @@ from jaxblock.linalg import vectors as v
 from jaxblock.linalg.reductions import fold, largest, total
 from jaxblock.linalg.vectors import Vector
 from jaxblock.prox.base import Set, clip, normal_part, with_infinities
+
+# A typical cost counts as at most this many times the steepest near the point.
+_STEEPER = 10
 
 
 def reduced_cost(std: Standard, part: Part, x: Array, y: Rows) -> Array:
@@ -103,8 +106,23 @@ def sizes_at(std: Standard, typical: Magnitudes, x: Vector) -> Sizes:
     size = jnp.clip(jnp.maximum(reach, 1e4 * sizes.error_size), share * sizes.size, sizes.size)
     slope = sizes.largest_cost + sizes.largest_curvature * size
     cost = jnp.clip(slope, share * sizes.cost, sizes.cost)
+    if any(part.function and part.function.smooth for part in std.own):
+        seen = _steepest(std, typical, x, size) + sizes.largest_curvature * size
+        cost = jnp.where(seen > 0, jnp.minimum(cost, _STEEPER * seen), cost)
     low, cheap = jnp.minimum(size, sizes.least_size), jnp.minimum(cost, sizes.least_cost)
     return sizes._replace(size=size, cost=cost, least_size=low, least_cost=cheap)
+
+
+def _steepest(std: Standard, typical: Magnitudes, x: Vector, size: Array) -> Array:
+    """The largest cost near `x` or near zero. At a loose bound a theta may be far steeper."""
+    slopes: list[Any] = [Flat(std).c * typical.unit]
+    for part, own, unit in zip(std.own, x.pieces(), typical.unit.pieces(), strict=True):
+        if part.function is not None and (theta := part.function.smooth) is not None:
+            at = jnp.stack([own, part.full(clip(0 * own, part.limits()))])
+            slope = jax.vmap(lambda x, theta=theta: theta.slope(x, x))
+            first, second = jax.jvp(slope, (at,), (jnp.broadcast_to(size * unit, at.shape),))
+            slopes.append(jnp.nan_to_num(abs(first) + abs(second), posinf=0) * unit)
+    return fold(std.dtype, largest(slopes))[0]
 
 
 def evaluate(
@@ -125,7 +143,7 @@ def evaluate(
     x, y, c = flat.variables.join(point.x), flat.of_rows(point.y), flat.c
     sizes, general = sizes_at(std, typical, x), flat.general(x)
     link = flat.of_parts(lambda p: p.A and p.A.rmv(point.y.link))
-    block = flat.of_parts(lambda p: p.D and p.D.rmv(point.y.blocks[p.group]))
+    block = flat.of_parts(lambda p: std.adjoint(replace(p, A=None), point.y))
     Qx = flat.q * x + general
     g = c + Qx - link - block
     found = map(multipliers, std.own, point.x, g.pieces(), point.z, point.s, repeat(interior))

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxblock._tree import any_lane, packed, pytree
 from jaxblock.core.standard_form import Part, Rows, Standard, Vectors, map_rows
-from jaxblock.linalg.operators import Dense, sum_blocks
+from jaxblock.linalg.operators import Dense, Scale, sum_blocks
 from jaxblock.linalg.reductions import fold, largest
 
 _MAX_PASSES = 50
@@ -49,7 +49,7 @@ def equilibrate(std: Standard) -> Scaling:
     weights = tuple(1 / jnp.where(s > 0, s, 1) for s in _column_sums(squares, inverse))
     own = tuple(map(_unconstrained, std.own, _levelled(std, weights, logs)))
     rows = row_squares(own)
-    slacks = tuple(_slack_weights(s, std.slack_rows(s, rows)) for s in std.slacks)
+    slacks = tuple(_slack_weights(s, _alike(std, s, std.slack_rows(s, rows))) for s in std.slacks)
     return Scaling(own + slacks, jax.tree.map(jnp.sqrt, rows))
 
 
@@ -89,12 +89,19 @@ def _curtis_reid(std: Standard) -> Vectors:
 def _column_sums(std: Standard, rows: Rows) -> Vectors:
     """`B' rows`, averaged wherever the scaling must keep a cone or a shared factor."""
 
-    def sums(part: Part) -> Array:
-        values = part.pool(std.adjoint(part, rows))
-        shared = any(M is not None and M.shared for M in (part.D, part.Q))
-        return sum_blocks(values) / values.shape[1] if shared else values
+    return tuple(_alike(std, part, part.pool(std.adjoint(part, rows))) for part in std.own)
 
-    return tuple(map(sums, std.own))
+
+def _alike(std: Standard, part: Part, values: Array) -> Array:
+    """The mean over the blocks, if they share a factor. A diagonal one beside a `T` need not."""
+    if part.group == len(std.own):
+        return values
+    own = std.own[part.group]
+    diagonal = isinstance(own.D, Scale) or std.shapes[part.group].rows == 1
+    if diagonal and own.Q is None and std.borders and std.borders[part.group]:
+        return part.full(values)
+    shared = any(M is not None and M.shared for M in (own.D, part.Q))
+    return sum_blocks(values) / values.shape[1] if shared else values
 
 
 def _levelled(std: Standard, weights: Vectors, logs: Vectors) -> Vectors:
@@ -107,7 +114,7 @@ def _levelled(std: Standard, weights: Vectors, logs: Vectors) -> Vectors:
     usual = [gain for part, gain in zip(std.own, gains, strict=True) if part.D is not None]
     return tuple(
         w * jnp.exp(sum(usual) / len(usual) - gain)
-        if usual and part.D is None and isinstance(part.A, Dense)
+        if usual and not part.in_blocks and isinstance(part.A, Dense)
         else w
         for part, w, gain in zip(std.own, weights, gains, strict=True)
     )
@@ -115,7 +122,7 @@ def _levelled(std: Standard, weights: Vectors, logs: Vectors) -> Vectors:
 
 def _unconstrained(part: Part, weights: Array) -> Array:
     """Variables that appear in no row take their units from `Q`."""
-    if part.Q is None or part.A is not None or part.D is not None:
+    if part.Q is None or part.A is not None or part.in_blocks:
         return weights
     diagonal = part.pool(part.Q.diagonal())
     return 1 / jnp.where(diagonal > 0, diagonal, 1)

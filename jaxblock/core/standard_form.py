@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxblock._checks import Shape
 from jaxblock._tree import cast, columns, pytree, replace, static
+from jaxblock.linalg.border import Border
 from jaxblock.linalg.lowering import operator
 from jaxblock.linalg.operators import Dense, Operator, Scale
 from jaxblock.problem import Blocks, Problem
@@ -53,6 +54,7 @@ class Part:
 
     `domain`, `theta` and the diagonal `q` together are `phi`, which has one cheap prox. A `Q` that
     cannot join them needs the paper's w step, and a theta that cannot, `split`, its s step.
+    The part with the linking columns has a `T` for each group.
     """
 
     group: int = static()
@@ -66,10 +68,20 @@ class Part:
     domain: Set | None = None
     theta: Function | None = None
     split: Function | None = None
+    T: tuple[Border | None, ...] = ()
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.size, self.count
+
+    @property
+    def in_blocks(self) -> list[tuple[int, Operator]]:
+        """Its columns in the rows of each group that has any."""
+        return [(k, M) for k, M in ((self.group, self.D), *enumerate(self.T)) if M is not None]
+
+    @property
+    def matrices(self) -> list[Operator]:
+        return [M for M in (self.Q, self.A, self.D, *self.T) if M is not None]
 
     @property
     def cost(self) -> Array | float:
@@ -164,6 +176,11 @@ class Standard:
     def slacks(self) -> tuple[Part, ...]:
         return self.parts[len(self.shapes) :]
 
+    @property
+    def borders(self) -> tuple[Border | None, ...]:
+        """Each group's `T`; empty if there are no linking columns."""
+        return self.parts[0].T
+
     def slack_rows(self, slack: Part, rows: Rows) -> Any:
         """The entry of `rows` that a slack belongs to."""
         return rows.link if slack.D is None else rows.blocks[slack.group]
@@ -186,19 +203,22 @@ class Standard:
             if values is not None and part.A is not None:
                 same = isinstance(part.A, Dense | Scale) and part.A.shared and values.shape[1] == 1
                 link += part.count * part.A.mv(values) if same else part.A.total(part.full(values))
-            if values is not None and part.D is not None:
-                product, other = part.D.mv(values), blocks[part.group]
-                blocks[part.group] = product if other is None else other + product
+            for group, M in [] if values is None else part.in_blocks:
+                product, other = M.mv(values), blocks[group]
+                blocks[group] = product if other is None else other + product
         return Rows(link, tuple(blocks))
 
     def adjoint(self, part: Part, y: Rows) -> Array:
         """A part's share of `B'y`."""
         out = jnp.zeros((part.size, 1), self.dtype) if part.A is None else part.A.rmv(y.link)
-        return out if part.D is None else out + part.D.rmv(y.blocks[part.group])
+        return sum((M.rmv(y.blocks[group]) for group, M in part.in_blocks), out)
 
     def map(self, f: Callable[[Operator], Operator]) -> "Standard":
-        """The same problem with `f` applied to each `A` and `D`."""
-        parts = (replace(p, A=p.A and f(p.A), D=p.D and f(p.D)) for p in self.parts)
+        """The same problem with `f` applied to each `A`, `D` and `T`."""
+        parts = (
+            replace(p, A=p.A and f(p.A), D=p.D and f(p.D), T=tuple(T and f(T) for T in p.T))
+            for p in self.parts
+        )
         return replace(self, parts=tuple(parts))
 
     def with_slacks(self, x: Sequence[Array]) -> tuple[Array, ...]:
@@ -250,6 +270,9 @@ def standardize(
             slacks.append(Part(index, shape.rows, shape.count, D=minus, domain=box))
     if isinstance(problem.b0, Box) and links:
         slacks.append(Part(len(shapes), links, 1, A=minus, domain=problem.b0.in_columns()))
+    borders: list[Any] = [group.T for group in problem.blocks]
+    if any(borders):
+        parts[0] = replace(parts[0], T=tuple(T and T.lowered() for T in borders))
     b = Rows(right_side(problem.b0, links), tuple(sides))
     return Standard((*parts, *slacks), b, shapes, given, flat)
 

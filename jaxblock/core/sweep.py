@@ -2,17 +2,19 @@
 
 Each variable has its own penalty `sigma = weights * t`. The weights are inside the factors. `t` is
 one number for each block, by which a solve with the block's factor is divided. `A sigma A'` mixes
-the blocks, so `t` may differ between them only where that matrix has a closed-form inverse.
+the blocks, so `t` may differ between them only where that matrix has a closed-form inverse,
+and no linking columns tie their rows together.
 """
 
 import copy
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxblock._tree import cast, pytree
+from jaxblock._tree import cast, pytree, replace
 from jaxblock.core.plan import Plan
 from jaxblock.core.standard_form import Optionals, Part, Rows, Standard, Vectors
 from jaxblock.core.workspace import Work, link_factor
@@ -31,7 +33,7 @@ def relative_shapes(plan: Plan, std: Standard) -> list[tuple[int, int]]:
         return part.size if alone else 1, part.count
 
     leaders = [*std.own, *(slack for slack in std.slacks if slack.D is None)]
-    return list(map(shape, leaders)) if plan.link.closed_form else []
+    return list(map(shape, leaders)) if plan.link.closed_form and not std.borders else []
 
 
 def initial_steps(work: Work) -> StepSizes:
@@ -73,7 +75,7 @@ def inexactness(done: Array, dtype: DTypeLike) -> Array:
 class Sweep:
     """The pieces of `M^-1`, for `M = (G + U) G^-1 (G + U')` and `B sigma B' = U' + G + U`.
 
-    `G` is the block diagonal, `A sigma A'` and each `D sigma D'`.
+    `G` is the block diagonal, `A sigma A'` and each `D sigma D'`. Linking columns join the latter.
     """
 
     def __init__(self, work: Work, metric: Metric, accuracy: Array | float = 0.0) -> None:
@@ -109,9 +111,8 @@ class Sweep:
     def solve_blocks(self, r: Sequence[Array | None], d0: Array | None) -> Optionals:
         """`(D sigma D')^-1 (r - D sigma A' d0)` for each group that has an `r`."""
 
-        def solve(group: int, part: Part) -> Array | None:
-            factor, rhs = self.factors.blocks[group], r[group]
-            if factor is None or rhs is None:
+        def side(group: int, part: Part) -> Array | None:
+            if self.factors.blocks[group] is None or (rhs := r[group]) is None:
                 return None
             rhs = rhs / self.t[group]
             if d0 is not None and (cross := self._cross(group)):
@@ -119,9 +120,22 @@ class Sweep:
                 # Fused with a broadcast to all blocks, each gather would get a kernel of its own.
                 spread = isinstance(part.D, Gathered) and shift.shape[1] < part.count
                 rhs -= unfused(shift) if spread else shift
-            return factor.solve(jnp.broadcast_to(rhs, (len(rhs), part.count)), self.accuracy)
+            return jnp.broadcast_to(rhs, (len(rhs), part.count))
 
-        return tuple(solve(group, part) for group, part in enumerate(self.std.own))
+        sides = [side(group, part) for group, part in enumerate(self.std.own)]
+        if self.std.borders:
+            sides = self._past_border(sides, d0)
+        pairs = zip(self.factors.blocks, sides, strict=True)
+        accuracy = 0.0 if self.std.borders else self.accuracy
+        return tuple(None if a is None else S.solve(a, accuracy) for S, a in pairs)  # type: ignore[union-attr]
+
+    def _past_border(self, sides: list[Any], d0: Array | None) -> list[Any]:
+        """The right sides, less what the move of the linking columns takes up."""
+        A, factors, pairs = self.std.parts[0].A, self.factors, [*enumerate(self.std.borders)]
+        pulls = [T.rmv(factors.blocks[k].solve(sides[k], 0.0)) for k, T in pairs if T]  # type: ignore[union-attr]
+        pulls += [] if A is None or d0 is None else [A.rmv(d0)]
+        move = factors.complement.mv(sum(pulls[1:], pulls[0]))  # type: ignore[union-attr]
+        return [sides[k] if T is None else sides[k] - T.mv(move) for k, T in pairs]
 
     def _cross(self, group: int) -> Composed | Formed | None:
         """`D weights A'`, if the group has both matrices."""
@@ -140,6 +154,9 @@ class Sweep:
         for group, move in enumerate(d):
             if move is not None and (cross := self._cross(group)):
                 r0 -= cross.to_link(move, self.t[group])
+        if (first := self.std.parts[0]).T and first.A is not None:
+            pull = self.std.adjoint(replace(first, A=None), Rows(None, d))
+            r0 -= first.A.total(self.sigma[0] * pull)
         return Rows(self.solve_link(r0), d)
 
     def __call__(self, r: Rows) -> Rows:

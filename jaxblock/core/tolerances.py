@@ -1,5 +1,6 @@
 """Typical magnitudes: what counts as small in a row or a column, whatever the units of the data."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -159,8 +160,10 @@ def _slope(part: Part, x: Array) -> Array:
     assert theta is not None
     if upper is not None:
         upper = upper - (x if lower is None else jnp.minimum(x, (upper - lower) / 2))
+    x = x if theta.smooth is None else theta.smooth.moderate(x)
     gradient = jax.grad(lambda x: theta.value(x).sum())(part.full(clip(x, (lower, upper))))
-    return jnp.abs(part.cost) + jnp.where(jnp.isfinite(gradient), jnp.abs(gradient), 0)
+    size = jnp.where(jnp.isfinite(gradient), jnp.abs(gradient), 0)
+    return jnp.abs(part.cost) + functools.reduce(jnp.maximum, theta.kink or (), size)
 
 
 def _medians(kinds: Sequence[Sequence[Vector]], dtype: Any) -> tuple[Array, list[Array]]:

@@ -12,11 +12,12 @@ from jaxblock.core.precision import rounding
 from jaxblock.core.scaling import Scaling, equilibrate
 from jaxblock.core.standard_form import Standard
 from jaxblock.core.tolerances import Magnitudes, Sizes, magnitudes
-from jaxblock.linalg import convexity
+from jaxblock.linalg import border, convexity
 from jaxblock.linalg.coupling import Composed, Formed, shortcut
 from jaxblock.linalg.factor.choose import GramPlan, gram_factor
 from jaxblock.linalg.factor.dense import Factor
 from jaxblock.linalg.factor.quadratic import QuadraticSolver, quadratic_solver
+from jaxblock.linalg.operators import Dense
 from jaxblock.linalg.reductions import fold, total
 from jaxblock.solution import Status
 
@@ -27,8 +28,8 @@ RUNNING = -1
 class Factors:
     """The scaling and the factors of a problem's matrices, from `factorize`.
 
-    They depend on `A`, `D`, a non-diagonal `Q`, and on which ranges have equal bounds. The fields
-    are private.
+    They depend on `A`, `D`, `T`, a non-diagonal `Q`, and on which ranges have equal bounds. The
+    fields are private.
     """
 
     scaling: Scaling
@@ -37,6 +38,7 @@ class Factors:
     cross: tuple[Composed | Formed | None, ...]  # D W A', where it has a `shortcut`
     quadratic: tuple[QuadraticSolver | None, ...]
     shapes: tuple[object, ...] = static()
+    complement: Dense | None = None  # its inverse, if there are linking columns
 
 
 @pytree
@@ -78,7 +80,7 @@ def prepare(plan: Plan, smoothing: Array | None, wide: bool = False) -> tuple[Wo
 
 def _data_status(std: Standard, spectral: Sequence[bool]) -> Array:
     # Mapping leaves out the gather tables, which repeat the entries.
-    matrices = [M.map(jnp.abs) for p in std.parts for M in (p.Q, p.A, p.D) if M is not None]
+    matrices = [M.map(jnp.abs) for p in std.parts for M in p.matrices]
     numbers = jax.tree.leaves([std.b, [(p.c, p.q) for p in std.parts], matrices])
     terms = [t for p in std.parts for t in (p.domain, p.function) if t is not None]
     lost = [~jnp.isfinite(a) for a in numbers if a.dtype == std.dtype]
@@ -106,21 +108,24 @@ def factorise(plan: Plan, std: Standard, scaling: Scaling) -> Factors:
 
     def block_factor(group: int, layout: GramPlan) -> Factor:
         members = [(part.D, w) for part, w in parts if part.group == group]
-        return gram_factor(layout, *zip(*members, strict=True))
+        T = std.borders[group] if std.borders else None
+        least = None if T is None else border.least_diagonal(T, scaling.weights[0])
+        return gram_factor(layout, *zip(*members, strict=True), added=least)
 
+    blocks = tuple(
+        None if own is None else block_factor(k, own) for k, own in enumerate(plan.blocks)
+    )
     return Factors(
         scaling,
         None if plan.link.closed_form else link_factor(plan.link, std, scaling.weights),
-        tuple(
-            None if layout is None else block_factor(group, layout)
-            for group, layout in enumerate(plan.blocks)
-        ),
+        blocks,
         tuple(shortcut(p.D, w, p.A, c) for (p, w), c in zip(parts, plan.copied, strict=False)),
         tuple(
             None if part.Q is None else quadratic_solver(part.Q, w, spectral)
             for (part, w), spectral in zip(parts, plan.spectral, strict=False)
         ),
         plan.signature,
+        border.complement(std.borders, blocks, scaling.weights[0]) if std.borders else None,
     )
 
 

@@ -24,7 +24,7 @@ class Composed:
 
     def to_link(self, d: Array, t: Array) -> Array:
         """`sum_i t_i A_i W_i D_i' d_i`."""
-        if self.A.shared and self.D.shared:
+        if self.A.shared and self.D.shared and self.w.shape[1] == 1:
             return self.A.mv(self.w * self.D.rmv(sum_blocks(d, t)))
         return self.A.total(t * self.w * self.D.rmv(d))
 

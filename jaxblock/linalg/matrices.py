@@ -201,7 +201,7 @@ def _from_jax(matrix: Any, name: str) -> Matrix:
     indices, data = np.broadcast_to(indices, (*stacked, 2)), jnp.broadcast_to(data, stacked)
     kept = np.nonzero((indices < shape).all(axis=-1))
     rows, cols = indices[kept].T
-    return _ragged(rows, cols, data[kept], shape, kept[0], matrix.shape[0])
+    return ragged(rows, cols, data[kept], shape, kept[0], matrix.shape[0])
 
 
 def _from_list(matrices: Sequence[Any], name: str) -> Matrix:
@@ -214,7 +214,7 @@ def _from_list(matrices: Sequence[Any], name: str) -> Matrix:
     rows, cols, values = zip(*entries, strict=True)
     blocks = np.repeat(np.arange(len(rows)), [len(row) for row in rows])
     join = np.concatenate if all(isinstance(v, np.ndarray) for v in values) else jnp.concatenate
-    return _ragged(
+    return ragged(
         np.concatenate(rows), np.concatenate(cols), join(values), shape, blocks, len(matrices)
     )
 
@@ -232,7 +232,7 @@ def _entries(matrix: Any, name: str) -> Any:
     return None
 
 
-def _ragged(
+def ragged(
     rows: np.ndarray, cols: np.ndarray, values: Any, shape: Any, blocks: np.ndarray, count: int
 ) -> SparseStack:
     """A stack of matrices with any patterns; equal patterns are stored once."""

@@ -25,6 +25,8 @@ Elementwise = Callable[[Array], Array]
 _FEW_IF_HOT, _FEW, _FEW_IN_FACTOR = 2**12, 2**14, 2**16
 # XLA splits a longer sum into several kernels.
 _TREE = 32
+# A product for each block is slow if its matrix is this narrow. A sum this short is written out.
+_NARROW, _SHORT = 16, 4
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -38,7 +40,8 @@ def outer(a: Array, b: Array, total: bool = False) -> Array:
         each = summed(a[:, :, None] * b[:, None], 3)
         return summed(each, 0)[None] if total else each
     if total:
-        return jnp.einsum("imn,ikn->mk", *jnp.broadcast_arrays(a, b), precision="highest")[None]
+        a, b = (jnp.broadcast_to(M, (max(len(a), len(b)), *M.shape[1:])) for M in (a, b))
+        return jnp.einsum("imn,ikn->mk", a, b, precision="highest")[None]
     if len(b) > 1:
         return matmul(a, b.mT)
     return jax.lax.dot_general(a, b[0], (((2,), (1,)), ((), ())), precision="highest")
@@ -180,13 +183,26 @@ class Dense(Operator):
 
     def _fuses(self, x: Array) -> bool:
         count, rows, size = self.values.shape
-        return _are_few(max(count, x.shape[1]) * rows * size, thin=rows == 1)
+        tiny = bool(HOT) and count > 1 and min(rows, size) <= _SHORT and rows * size <= _TREE
+        return _are_few(max(count, x.shape[1]) * rows * size, thin=rows == 1 or tiny)
+
+    def _side_by_side(self) -> Array | None:
+        """Many narrow matrices as one, for the flattened columns. A loop forms it only once."""
+        count, rows, size = self.values.shape
+        narrow = count > 1 and size <= _NARROW and self.values.size > _FEW
+        if not (HOT and narrow and not BATCHED and jax.device_count() == 1):
+            return None
+        return jnp.moveaxis(self.values, 0, -1).reshape(rows, -1)
 
     def _summed(self, x: Array, axis: int) -> Array:
         """The product along this axis of the matrices. Transposing them would take a kernel."""
         if self.shared or HOT:
             values = self.values[0, ..., None] if self.shared else jnp.moveaxis(self.values, 0, -1)
-            return summed(values * jnp.expand_dims(x, 2 - axis), axis - 1)
+            terms = values * jnp.expand_dims(x, 2 - axis)
+            if not self.shared and terms.shape[axis - 1] <= _SHORT and terms.size > _FEW_IF_HOT:
+                first, *others = jnp.unstack(terms, axis=axis - 1)
+                return sum(others, first)
+            return summed(terms, axis - 1)
         return summed(self.values * jnp.expand_dims(x.T, 3 - axis), axis).T
 
     def _product(self, one: Callable[[Array, Array], Array], x: Array) -> Array:
@@ -201,11 +217,15 @@ class Dense(Operator):
         return self._product(matmul, x)
 
     def rmv(self, y: Array) -> Array:
+        if y.shape[1] == 1 and (whole := self._side_by_side()) is not None:
+            return Dense(whole[None]).rmv(y).reshape(-1, len(self.values))
         if self._fuses(y) or self.values.shape[1] == 1:
             return self._summed(y, 1)
         return self._product(lambda matrix, y: matmul(y.T, matrix).T, y)
 
     def total(self, x: Array) -> Array:
+        if (whole := self._side_by_side()) is not None:
+            return Dense(whole[None]).mv(x.reshape(-1, 1))
         # Summing the blocks first saves products, but takes a kernel more.
         tiny = not HOT and self.values.shape[1] * x.size <= _FEW_IF_HOT
         return sum_blocks(self.mv(x)) if tiny else super().total(x)

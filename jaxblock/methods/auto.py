@@ -12,8 +12,9 @@ from jaxblock.methods.sgs.method import SGSADMM
 
 # sGS-ADMM gets as long as this many factorisations of the Newton system would take.
 _FACTORISATIONS = 6
-# It gets at least this many steps.
-_FIRST = 200
+# It gets at least this many steps; and if a factor is cheap but not the solves with it, about as
+# many as a whole run of the interior point would take.
+_FIRST, _FIRST_IF_HEAVY = 200, 600
 # And at least these seconds for each nonzero of the Newton system: four times its analysis.
 _PER_ENTRY = 8e-6
 # Many lanes share the cost of starting a small step, but not of a factorisation.
@@ -48,5 +49,6 @@ def budget(method: Auto, outline: Outline, step: float, many: bool, plan: Newton
     survey = outline.survey()
     analysis = _PER_ENTRY * survey.entries if survey.searched else 0
     seconds = max(analysis, 0 if plan is None else _FACTORISATIONS * plan.seconds)
-    steps = max(_FIRST, seconds / max(step, survey.step))
+    first = _FIRST_IF_HEAVY if survey.cheap and not (survey.light or many) else _FIRST
+    steps = max(first, seconds / max(step, survey.step))
     return math.ceil(steps / method.check_every) * (_IN_BATCH if many and survey.cheap else 1)

@@ -130,11 +130,16 @@ class Progress(NamedTuple):
 
 
 def rounded(std: Standard, point: Point) -> Point:
-    """The point as the caller would get it, in the type of `std`. That is what is tested."""
+    """The point as the caller would get it, in the type of `std`. That is what is tested.
+
+    An entry that underflows is tested as it is, since an entropy has no slope at zero.
+    """
     info = jnp.finfo(std.given)
 
     def one(a: Array) -> Array:
-        return a if a.dtype == std.given else jax.lax.reduce_precision(a, info.nexp, info.nmant)
+        if a.dtype == std.given:
+            return a
+        return jnp.where(abs(a) < info.tiny, a, jax.lax.reduce_precision(a, info.nexp, info.nmant))
 
     return cast(jax.tree.map(one, point), std.dtype)
 

@@ -87,11 +87,11 @@ def run(
     step = costs.step(one) if isinstance(method, SGSADMM) else math.inf
     refits = isinstance(method, SGSADMM) and method.refit and given.factors is None
     survey = outline.survey() if isinstance(method, Auto | InteriorPoint) else None
-    budget, cheap = math.inf, first is None or (survey is not None and survey.cheap)
+    budget, cheap = math.inf, first is None or (survey is not None and survey.light)
     if isinstance(method, Auto) and survey is not None and survey.possible:
         table, budget = schedule.DEFAULT, auto.budget(method, outline, step, lanes.many, None)
         # Where the interior point is cheap, only a batch runs long enough to gain by refits.
-        refits &= lanes.many or not (survey.cheap and survey.barrier)
+        refits &= lanes.many or survey.tall or not (survey.cheap and survey.barrier)
     if survey is not None and survey.possible:
         table += schedule.DERIVATIVE
         table = table if survey.barrier else schedule.without_barrier(table)

@@ -17,12 +17,13 @@ from jaxblock.models._decompose.grouping import choose_groups, entry_hashes, sha
 from jaxblock.models._support.arrays import Array, namespace
 from jaxblock.models.base import Model, Table
 from jaxblock.problem import Blocks, Problem
-from jaxblock.prox import BPR, L1, Box, Kleinrock, L2Norm, NonNegative, PowerCone, Product
+from jaxblock.prox import BPR, L1, Box, Hinge, Kleinrock, NonNegative, PowerCone, Product
 from jaxblock.prox.base import UserTerm
+from jaxblock.prox.norms import OfBlock
 from jaxblock.solution import Solution
 
 # These act on each entry alone and vanish at 0, so a variable fixed there changes nothing.
-_PADDABLE = L1 | Kleinrock | BPR | None
+_PADDABLE = L1 | Hinge | Kleinrock | BPR | None
 _BOUNDS = Box | NonNegative | None
 
 Entries = tuple[np.ndarray, np.ndarray, Array]
@@ -36,6 +37,8 @@ class Stacked(Model):
         blocks, (counts, self._sizes, self._rows) = given.blocks, np.array(given.shapes).T
         for i in np.flatnonzero(counts > 1):
             raise ValueError(f"stack takes single blocks, but item {i} is a group of {counts[i]}")
+        if any(block.T is not None for block in blocks):
+            raise ValueError("stack takes no block with a T; give such groups to Problem")
         seen: dict[Hashable, int] = {}
         kinds = [
             seen.setdefault(_kind(*pair), len(seen))
@@ -88,7 +91,7 @@ def stack(blocks: Sequence[Blocks], b0: Any = None) -> Stacked:
 
     Padded variables are fixed at 0 and padded rows are empty, so the answer is the same. Equal
     matrices are stored once. A block whose domain is more than bounds, or whose theta is not `L1`,
-    `Kleinrock` or `BPR`, is not padded: it joins only blocks of its own size and kind.
+    `Hinge`, `Kleinrock` or `BPR`, is not padded: it joins only blocks of its own size and kind.
     """
     return Stacked(blocks, b0)
 
@@ -170,8 +173,8 @@ def _terms(terms: Sequence[Any], sizes: np.ndarray) -> Any:
         return replace(first, params=joined, stacked=(True,) * len(joined))
     if isinstance(first, PowerCone):
         return PowerCone(xp.hstack([term.alpha for term in terms]))
-    if isinstance(first, L2Norm):
-        return L2Norm(xp.hstack([term.weight for term in terms]))
+    if isinstance(first, OfBlock):
+        return replace(first, weight=xp.hstack([term.weight for term in terms]))
     # 1 is a valid value of every parameter of the functions that get padded.
     return jax.tree.map(lambda *leaves: shared(_padded(leaves, sizes, fill=1.0)), *terms)
 

@@ -1,7 +1,10 @@
 """Sets with their projections, and functions with their proximal maps."""
 
+from jaxblock.prox.atoms import Divergence, Exponential, Huber, Logistic, NegativeLog, Power
 from jaxblock.prox.cones import Projection, PSDCone, SecondOrderCone, Simplex
 from jaxblock.prox.entropy import Entropy
+from jaxblock.prox.hinge import Hinge
+from jaxblock.prox.largest import LInfNorm, LogSumExp, SumLargest
 from jaxblock.prox.nonsymmetric import ExponentialCone, PowerCone
 from jaxblock.prox.norms import L1, L2Norm, Prox
 from jaxblock.prox.product import Product
@@ -12,12 +15,21 @@ __all__ = [
     "BPR",
     "L1",
     "Box",
+    "Divergence",
     "Entropy",
+    "Exponential",
     "ExponentialCone",
+    "Hinge",
+    "Huber",
     "Kleinrock",
     "L2Norm",
+    "LInfNorm",
+    "LogSumExp",
+    "Logistic",
+    "NegativeLog",
     "NonNegative",
     "PSDCone",
+    "Power",
     "PowerCone",
     "Product",
     "Projection",
@@ -25,4 +37,5 @@ __all__ = [
     "SecondOrderCone",
     "Separable",
     "Simplex",
+    "SumLargest",
 ]

@@ -112,7 +112,20 @@ class Set(Term):
 
 
 class Function(Term):
-    """A closed convex function."""
+    """A closed convex function. A separable one is the sum of a `kink` and a `smooth` part."""
+
+    @property
+    def kink(self) -> tuple[Array, Array] | None:
+        """The weights of `max(x, 0)` and of `max(-x, 0)`."""
+        return None
+
+    @property
+    def smooth(self) -> "Function | None":
+        return None
+
+    def moderate(self, x: Array) -> Array:
+        """Where to read a typical slope, given a guess at a typical `x`."""
+        return x
 
     def value(self, x: Array) -> Array:
         """The values as an array whose sum is the total over all blocks."""

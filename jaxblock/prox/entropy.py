@@ -38,6 +38,17 @@ class Entropy(Weighted, SmoothFunction):
         return jnp.where(x < tiny, jnp.minimum(slope, target), slope)
 
 
+def omega(q: Array) -> Array:
+    """Wright's function: the `w` with `w + log(w) = q`."""
+    return _prox(q + 1, jnp.ones_like(q))
+
+
+def rough_omega(q: Array) -> Array:
+    """The same, within 2%."""
+    soft = jnp.logaddexp(q, 0)
+    return soft * (1 - jnp.log1p(soft) / (2 + soft))
+
+
 def _slope(x: Array) -> Array:
     """`1 + log(x)`. At zero it is 0, and the bound's multiplier stands in for it."""
     return jnp.where(x > 0, 1 + jnp.log(jnp.where(x > 0, x, 1)), 0)
@@ -61,8 +72,7 @@ def _prox(u: Array, step: Array) -> Array:
     exponent = u / step - 1
     q = exponent - jnp.log(step)
     bounded = jnp.maximum(q, -50)  # below this w is lost in rounding beside the exponent
-    soft = jnp.logaddexp(bounded, 0)
-    w = soft * (1 - jnp.log1p(soft) / (2 + soft))  # within 2%
+    w = rough_omega(bounded)
     for _ in range(3):
         w = w + (bounded - w - jnp.log(w)) * (w / (1 + w))
     x = jnp.where(w < 1, jnp.exp(exponent - w), step * w)

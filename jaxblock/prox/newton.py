@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxblock._tree import any_lane
+from jaxblock._tree import any_lane, select
 
 _MAX_STEPS = 200
 
@@ -56,7 +56,14 @@ def _newton_step(f: Smooth, u: Array, sigma: Array, lower: Array, upper: Array, 
     outward = t - jnp.sign(F) * jnp.maximum(jnp.abs(t), 1)
     new = jnp.where(trusted, newton, jnp.where(jnp.isfinite(bisected), bisected, outward))
     new = jnp.where((F == 0) | ~((new > lower) & (new < upper)), t, new)
-    return _Search(new, low, high, jnp.where(jnp.abs(F) <= noise, 0, jnp.abs(new - t)))
+    # After so short a step the error is its square, and the next would follow the slope's rounding.
+    short = jnp.abs(newton - t) <= jnp.finfo(t.dtype).eps ** 0.7 * _room(t, lower, upper)
+    arrived = (jnp.abs(F) <= noise) | (trusted & short)
+    return _Search(new, low, high, jnp.where(arrived, 0, jnp.abs(new - t)))
+
+
+def _room(t: Array, lower: Array, upper: Array) -> Array:
+    return jnp.minimum(jnp.abs(t), jnp.minimum(t - lower, upper - t))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -69,20 +76,24 @@ def newton_prox(
     returned only where `f` has a finite slope, so poles are never reached.
     """
     at_lower = lower - u + sigma * derivative(f, lower) >= 0
-    at_upper = upper - u + sigma * derivative(f, upper) <= 0
+    steepest = derivative(f, upper)
+    at_upper = upper - u + sigma * steepest <= 0
     settled = at_lower | at_upper | (lower >= upper) | ~jnp.isfinite(u)
-    start = jnp.where(guess < upper, jnp.maximum(guess, lower), _interior(lower, upper))
+    top = jnp.where(jnp.isfinite(upper + steepest), upper, _interior(lower, upper))
+    start = jnp.where(guess < upper, jnp.maximum(guess, lower), top)
     search = _Search(start, lower, upper, jnp.full_like(u, jnp.inf))
     step = functools.partial(_newton_step, f, u, sigma, lower, upper)
 
-    def unfinished(carry: tuple[int, _Search]) -> Array:
-        count, at = carry
-        room = jnp.minimum(jnp.abs(at.t), jnp.minimum(at.t - lower, upper - at.t))
-        moving = at.moved > 4 * jnp.finfo(u.dtype).eps * room
-        return any_lane((moving & ~settled).any()) & (count < _MAX_STEPS)
+    def moving(at: _Search) -> Array:
+        return (at.moved > 4 * jnp.finfo(u.dtype).eps * _room(at.t, lower, upper)) & ~settled
 
     if steps is None:
-        search = jax.lax.while_loop(unfinished, lambda c: (c[0] + 1, step(c[1])), (0, search))[1]
+        # An entry that has arrived stays. Rounding would otherwise set it off again.
+        search = jax.lax.while_loop(
+            lambda c: any_lane(moving(c[1]).any()) & (c[0] < _MAX_STEPS),
+            lambda c: (c[0] + 1, select(moving(c[1]), step(c[1]), c[1])),
+            (0, search),
+        )[1]
     else:
         search = jax.lax.fori_loop(0, steps, lambda _, at: step(at), search, unroll=True)
     inner = jnp.where(jnp.isfinite(u), search.t, u)

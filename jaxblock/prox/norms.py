@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxblock._tree import as_float, assign, pytree, replace, static
-from jaxblock.prox.base import Bounds, Claim, Function, UserTerm, clip, safe_norm, stacked_flags
+from jaxblock.prox.base import Claim, Function, UserTerm, safe_norm, stacked_flags
 from jaxblock.prox.checked import bound, checked, opened
+from jaxblock.prox.hinge import Kinked
 
 
 def block_claim(name: str, value: Any) -> Claim:
@@ -33,41 +34,31 @@ class Weighted(Function):
 
 
 @pytree
-class L1(Weighted):
+class L1(Weighted, Kinked):
     """`sum_j weight_j |x_j|`. `weight` is a scalar, `(n,)` or `(N, n)`."""
 
     __init__ = Weighted.__init__
 
     @property
-    def separable(self) -> bool:
-        return True
-
-    def value(self, x: Array) -> Array:
-        return self.weight * jnp.abs(x)
-
-    def prox(
-        self, u: Array, sigma: Array, within: Bounds = (None, None), *_: Any, **__: Any
-    ) -> Any:
-        threshold = sigma * self.weight
-        return clip(jnp.where(jnp.abs(u) <= threshold, 0, u - jnp.sign(u) * threshold), within)
-
-    def slope(self, x: Array, target: Array) -> Array:
-        return jnp.where(
-            x == 0, clip(target, (-self.weight, self.weight)), jnp.sign(x) * self.weight
-        )
+    def kink(self) -> tuple[Array, Array]:
+        return self.weight, self.weight
 
 
-@pytree
-class L2Norm(Weighted):
-    """`weight * norm(x)` for each block. `weight` is a scalar or `(N,)`."""
-
-    __init__ = Weighted.__init__
+class OfBlock(Weighted):
+    """A function of a whole block, with one weight for each."""
 
     def claims(self) -> Iterator[Claim]:
         yield block_claim("weight", self.weight)
 
     def in_columns(self) -> Self:
         return self
+
+
+@pytree
+class L2Norm(OfBlock):
+    """`weight * norm(x)` for each block. `weight` is a scalar or `(N,)`."""
+
+    __init__ = OfBlock.__init__
 
     def value(self, x: Array) -> Array:
         return self.weight * safe_norm(x)

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxblock._tree import as_float, assign, columns, pytree, replace, static
-from jaxblock.prox.base import Bounds, Claim, Function, intersect, with_infinities
+from jaxblock.prox.base import Bounds, Claim, Function, clip, intersect, with_infinities
 from jaxblock.prox.checked import bound, opened
 from jaxblock.prox.newton import derivative, newton_prox
 
@@ -17,6 +18,10 @@ class SmoothFunction(Function):
     @property
     def separable(self) -> bool:
         return True
+
+    @property
+    def smooth(self) -> Function:
+        return self
 
     def prox(
         self,
@@ -27,10 +32,15 @@ class SmoothFunction(Function):
         steps: int | None = None,
     ) -> Array:
         lower, upper = with_infinities(intersect(within, self.bounds()))
-        arrays = (u, sigma, lower, upper, u if guess is None else guess)
+        guess = clip(u if guess is None else guess, self.bracket(u, sigma))
+        arrays = (u, sigma, lower, upper, jax.lax.stop_gradient(guess))
         return newton_prox(
             steps, self, *(jnp.broadcast_to(jnp.asarray(a, u.dtype), u.shape) for a in arrays)
         )
+
+    def bracket(self, u: Array, sigma: Array) -> Bounds:
+        """Limits on the prox that are so close that one Newton step between them is good."""
+        return None, None
 
     def slope(self, x: Array, target: Array) -> Array:
         return derivative(self, x)

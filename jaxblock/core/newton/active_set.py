@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxblock.core.cones import Cones
 from jaxblock.core.newton.lifting import Lifted, Scales
-from jaxblock.core.newton.system import Curvature, Regularisation
+from jaxblock.core.newton.system import Curvature, Regularisation, least_delta
 from jaxblock.core.precision import arithmetic
 from jaxblock.core.standard_form import Part
 from jaxblock.linalg import vectors as v
@@ -31,19 +31,28 @@ def penalties(lifted: Lifted, scales: Scales) -> Vector:
 
 
 def smooth_terms(lifted: Lifted, x: Vector) -> tuple[Vector, Vector]:
-    """`q x + theta'(x)` and its derivative, for a diagonal `q` and a smooth separable theta."""
+    """`q x + theta'(x)` and its derivative, for a diagonal `q` and theta without its `w |x|`."""
 
     def of_theta(part: Part, x: Array) -> tuple[Array | None, Array | None]:
-        if (theta := part.theta) is None or not theta.separable:
+        if part.theta is None or (theta := part.theta.smooth) is None:
             return None, None
         return jax.jvp(lambda x: theta.slope(x, x), (x,), (jnp.ones_like(x),))
 
-    slope, hessian = zip(*map(of_theta, lifted.parts, x.pieces()), strict=True)
-    return lifted.q * x + lifted.variables.join(slope), lifted.q + lifted.variables.join(hessian)
+    slopes, hessian = zip(*map(of_theta, lifted.parts, x.pieces()), strict=True)
+    slope = lifted.q * x + lifted.variables.join(slopes)
+    slope = slope if lifted.kink is None else slope + lifted.kink[0]
+    return slope, lifted.q + lifted.variables.join(hessian)
 
 
-def is_free(lifted: Lifted, x: Vector) -> Vector:
-    return (x > lifted.bounds[0]) & (x < lifted.bounds[1])
+def beside(lifted: Lifted, slope: Vector, side: Vector) -> Vector:
+    """The `slope` with that of `w |x|`, on this `side` of the kink."""
+    return slope if lifted.kink is None else slope + v.where(side > 0, 1, -1) * lifted.kink[1]
+
+
+def is_free(lifted: Lifted, x: Vector, side: Vector | None = None) -> Vector:
+    """Whether `x` is inside its bounds, and off any kink: on this `side` of it, if one is given."""
+    lower, upper = lifted.bounds_beside(x if side is None else side)
+    return (x > lower) & (x < upper)
 
 
 def curvature(lifted: Lifted, u: Vector, x: Vector, t: Vector) -> Curvature:
@@ -89,6 +98,7 @@ def regularisation(
     own = h + lifted.general_diagonal
     inverse = lifted.pool(1 / v.maximum(own, natural))
     diagonal = lifted.apply(inverse, lambda M: M.map(jnp.square))
+    delta = jnp.maximum(delta, least) if (least := least_delta(lifted)) else delta
     return Regularisation(
         # `H^-1` is bounded, or its rounding would swamp the other columns' terms in `B H^-1 B'`.
         rho * v.where(own > 0, v.maximum(own, levels.least_curvature * natural), natural),

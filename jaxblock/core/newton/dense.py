@@ -3,6 +3,7 @@
 The variables go first, which leaves `S = B H^-1 B' + delta`; then each block's rows; and then the
 Schur complement on the linking rows. For a consensus that is block diagonal plus low rank, and is
 solved on the shared columns. Where it can, `copies.py` takes a consensus's rows before the blocks'.
+Linking columns wait until the blocks' rows are gone, and go before the linking rows.
 """
 
 import functools
@@ -18,6 +19,7 @@ from jaxblock.core.newton import copies
 from jaxblock.core.newton.lifting import classes
 from jaxblock.core.standard_form import Optionals, Part, Rows, Standard, Vectors
 from jaxblock.linalg import device
+from jaxblock.linalg.border import Border
 from jaxblock.linalg.consensus import Copies, Original, Tie
 from jaxblock.linalg.lapack import eye, inverse_cholesky
 from jaxblock.linalg.operators import Dense, Operator, Scale, matmul, outer, sum_blocks
@@ -34,13 +36,22 @@ class DenseFactor(NamedTuple):
     cross: Optionals  # blocks times the entries of S between those rows and the linking rows
     link: Vectors  # of the Schur complement; for a consensus, of `G` and `G^-1 + P`
     copies: Array | copies.Eliminated | None  # of each `T_i` of a consensus, unless `Eliminated`
+    border: "_Border | None" = None
+
+
+class _Border(NamedTuple):
+    """The linking columns' `L^-1`, and the entries of `L` that tie them to the rows."""
+
+    root: Array
+    blocks: Optionals
+    link: Array | None
 
 
 def _copies(std: Standard) -> int | None:
     """The part with the copies, if the linking rows are a consensus and nothing else."""
     kinds = {k: type(part.A) for k, part in enumerate(std.parts) if part.A is not None}
     consensus = len(kinds) == 2 and set(kinds.values()) == {Original, Copies}
-    return next(k for k in kinds if kinds[k] is Copies) if consensus else None
+    return next(k for k in kinds if kinds[k] is Copies) if consensus and not std.borders else None
 
 
 def _tie(std: Standard, k: int) -> Copies:
@@ -103,7 +114,9 @@ def factorise(
     """For `H = diag(h) + V'Q V` in each part's frame `V`. Where `h` is infinite, `H^-1` is 0."""
     diagonal = 1 / h
     parts = list(zip(std.parts, frames, h.pieces(), diagonal.pieces(), strict=True))
-    general = tuple(None if own[0].Q is None else _general(*own, guard) for own in parts)
+    general = tuple(
+        _free_root(*_hessian(*own), guard) if own[0].Q and not own[0].T else None for own in parts
+    )
     weights = [own if part.Q is None else None for part, *_, own in parts]
     copied, eliminated = _copies(std), None
     if copied is not None and _plain(std.parts[copied]):
@@ -113,7 +126,7 @@ def factorise(
 
     def side(k: int, M: Operator | None) -> Array | None:
         part, root = std.parts[k], general[k]
-        if M is None:
+        if M is None or part.T:
             return None
         if isinstance(M, Scale) and not frames[k]:
             values = jnp.broadcast_to(M.values.T, (M.values.shape[1], part.size))
@@ -134,16 +147,23 @@ def factorise(
     for group, shift in enumerate((*delta.blocks, None)):
         root, E = None, None
         if shift is not None:
-            S = schur(D, D, group)
+            if (S := schur(D, D, group)) is None:
+                S = jnp.zeros((1, len(shift), len(shift)), shift.dtype)
             root = _root(S + shift.T[..., None] * eye(len(shift), S.dtype), S, guard)
         whole = schur(A, A, group, copied is None)
         if whole is not None and not (eliminated is not None and group == copied):
-            E = None if root is None else _times(root, schur(D, A, group))
+            E = None if root is None else schur(D, A, group)
+            E = None if E is None else _times(root, E)  # type: ignore[arg-type]
             rest = whole if E is None else whole - _gram(E.mT, None, E.mT, copied is None)
             complements[group] = rest, whole
         blocks.append(root)
         cross.append(E)
     factor = DenseFactor(diagonal, general, tuple(blocks[:-1]), tuple(cross[:-1]), (), eliminated)
+    if std.borders:
+        border = _border(factor, *parts[0], guard)
+        factor = factor._replace(diagonal=diagonal.replaced({0: 0}), border=border)
+        if border.link is not None:
+            complements[-1] = (outer(border.link, border.link),) * 2
     if not complements:
         return factor
     if copied is None:
@@ -164,13 +184,38 @@ def factorise(
     return factor._replace(link=(inner, _root(G_inverse + P, G_inverse + terms, guard)))
 
 
-def _general(part: Part, frames: Vectors, h: Array, inverse: Array, guard: Array) -> Array:
-    """The mask is from `inverse = 1 / h`, which XLA stores, and not from `h`, which it repeats."""
-    assert part.Q is not None
+def _hessian(part: Part, frames: Vectors, h: Array, inverse: Array) -> tuple[Array, Array]:
+    """`H`, and a mask of the free variables, from `inverse = 1 / h`, which XLA stores."""
     free, into = (inverse != 0).T[..., None], functools.partial(rows_into, classes(part), frames)
-    H = jnp.where(free & free.mT, into(into(_stack(part.Q, part)).mT), 0)
-    H += jnp.where(free, h.T[..., None], 1) * eye(part.size, H.dtype)
+    H = jnp.where(free, h.T[..., None], 1) * eye(part.size, h.dtype)
+    if part.Q is not None:
+        H += jnp.where(free & free.mT, into(into(_stack(part.Q, part)).mT), 0)
+    return H, free
+
+
+def _free_root(H: Array, free: Array, guard: Array) -> Array:
     return free * _root(H, H, guard)
+
+
+def _border(
+    factor: DenseFactor, part: Part, frames: Vectors, h: Array, inverse: Array, guard: Array
+) -> _Border:
+    """Eliminate the linking columns, whose pivot is `H + T'S^-1 T`."""
+    (H, free), blocks = _hessian(part, frames, h, inverse), [None] * len(factor.blocks)
+
+    def columns(M: Operator) -> Array:
+        stack = _stack(M, part)
+        tall = rows_into(classes(part), frames, stack.reshape(1, -1, part.size))
+        return tall.reshape(stack.shape) * free.mT
+
+    link: Any = None if part.A is None else columns(part.A)
+    for group, T in part.in_blocks:
+        blocks[group] = F = _times(factor.blocks[group], columns(T))  # type: ignore[arg-type,call-overload]
+        H += outer(F.mT, F.mT, True)
+        if (E := factor.cross[group]) is not None:
+            link = (0 if link is None else link) - outer(E.mT, F.mT, True)
+    root = _free_root(H, free, guard)
+    return _Border(root, tuple(blocks), None if link is None else outer(link, root))
 
 
 def _both(root: Array, r: Array) -> Array:
@@ -185,15 +230,28 @@ def divide(factor: DenseFactor, f: Vector) -> Vector:
     return (f * factor.diagonal).replaced(solved)
 
 
-def solve_rows(std: Standard, factor: DenseFactor, r: Rows) -> Rows:
-    """`S^-1 r`."""
+def _tall(F: Array) -> Border:
+    count, rows, size = F.shape
+    return Border(Dense(F.reshape(1, -1, size)), count, rows, rows, size, True)
+
+
+def solve_rows(
+    std: Standard, factor: DenseFactor, r: Rows, f: Array, sign: Array
+) -> tuple[Rows, Array | None]:
+    """`S^-1 r`, where `r` has been multiplied by the `sign` of the rows' pivots.
+
+    Also the linking columns, if there are any, for their right side `f`.
+    """
     copied, early = _copies(std), isinstance(factor.copies, copies.Eliminated)
     halves = {
         group: Dense(root).mv(side)
         for group, (root, side) in enumerate(zip(factor.blocks, r.blocks, strict=True))
         if root is not None and not (early and group == copied)
     }
-    y, y0 = list(r.blocks), r.link
+    y, y0, border, u = list(r.blocks), r.link, factor.border, None
+    if border is not None:
+        tied = {group: _tall(F) for group, F in enumerate(border.blocks) if F is not None}
+        u = Dense(border.root).mv(f + sign * sum(F.rmv(halves[k]) for k, F in tied.items()))
 
     def with_copies(left: Array) -> Array:
         """`T_i^-1 left`. Where the copies went first, this solves their blocks' rows too."""
@@ -207,6 +265,8 @@ def solve_rows(std: Standard, factor: DenseFactor, r: Rows) -> Rows:
     if factor.link:
         # A consensus's rows are the columns of one array, with a column for each copy.
         left = r.link.reshape(-1, factor.link[0].shape[-1]).T
+        if border is not None and border.link is not None:
+            left -= sign * Dense(border.link).mv(u)  # type: ignore[arg-type]
         for group, half in halves.items():
             if (E := factor.cross[group]) is not None:
                 left -= Dense(E).rmv(half) if group == copied else sum_blocks(Dense(E).rmv(half))
@@ -216,11 +276,14 @@ def solve_rows(std: Standard, factor: DenseFactor, r: Rows) -> Rows:
             mean = _both(factor.link[0], sum_blocks(with_copies(left)))
             solved = with_copies(left - (mean - _both(factor.link[0], _both(factor.link[1], mean))))
         y0 = solved.T.reshape(-1, 1)
+    if border is not None:
+        u = Dense(border.root).rmv(u if border.link is None else u - Dense(border.link).rmv(y0))  # type: ignore[arg-type,operator]
+        halves |= {group: halves[group] + F.mv(u) for group, F in tied.items()}
     for group, half in halves.items():
         if (E := factor.cross[group]) is not None:
             half -= Dense(E).mv(solved if group == copied else sum_blocks(solved))
         y[group] = Dense(factor.blocks[group]).rmv(half)  # type: ignore[arg-type]
-    return Rows(y0, tuple(y))
+    return Rows(y0, tuple(y)), u
 
 
 def cost(std: Standard) -> tuple[float, float]:
@@ -228,6 +291,9 @@ def cost(std: Standard) -> tuple[float, float]:
     copied = _copies(std)
     links = len(std.b.link) if copied is None else _tie(std, copied).size
     flops, numbers, calls = 1.0 * links**3, 3.0 * links**2, 0
+    for T in filter(None, std.borders):
+        flops += T.count * T.height * T.size * (T.height + T.size + links) + T.size**3
+        numbers += 3 * T.size * (T.count * T.height + T.size)
     for group, (count, _, m) in enumerate(std.shapes):
         linked = links * (std.parts[group].A is not None)
         flops += count * m * (m * m + m * linked + linked**2)

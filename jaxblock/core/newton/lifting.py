@@ -1,16 +1,11 @@
 """The problem with extra variables and rows, so that each variable has one kind of curvature.
 
-    a simplex                     x >= 0, and a row sum(x) = 1
-    L1                            a row x - p + q = 0, with p, q >= 0 at the cost weight (p + q)
-    L2Norm                        a row x - v = 0, with (t, v) in a cone at the cost weight t
-    any other theta, on a cone    a row x - v = 0, with theta on v
-
-The multiplier of the new row is theta's `s`. What remains of a part is bounds with a smooth theta,
-or bounds and cones, or a caller's prox.
+A simplex becomes `x >= 0` and a row `sum(x) = 1`. A theta that ties entries together, or that lies
+on a cone, gets a `StandIn`. What remains of a part is bounds with a separable theta, or bounds and
+cones, or a caller's prox.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,16 +14,18 @@ from jax import Array
 
 from jaxblock._checks import Shape
 from jaxblock._tree import packed, replace
-from jaxblock.core.cones import Cones, cones_of
+from jaxblock.core.cones import BoundsAndCones, Cones, cones_of
 from jaxblock.core.flat import Flat
+from jaxblock.core.newton.stand_ins import StandIn, stand_in
 from jaxblock.core.residuals import Tested, reduced_cost
 from jaxblock.core.standard_form import Part, Point, Rows, Standard
 from jaxblock.core.tolerances import Magnitudes
 from jaxblock.linalg import vectors as v
 from jaxblock.linalg.operators import Coordinates, Operator, Scale, Stacked
 from jaxblock.linalg.vectors import Vector
-from jaxblock.prox import L1, L2Norm, SecondOrderCone, Simplex
-from jaxblock.prox.base import Bounds, Function, Set, clip, safe_norm, with_infinities
+from jaxblock.prox import Simplex
+from jaxblock.prox.base import clip, with_infinities
+from jaxblock.prox.hinge import Kinked
 
 
 class Scales(NamedTuple):
@@ -90,47 +87,26 @@ class Scales(NamedTuple):
         return self.sigma * v.square(self.norm)
 
 
-@dataclass(frozen=True, eq=False)
-class BoundsAndCones(Set):
-    limits: Bounds
-    classes: tuple[Cones, ...] = ()
-
-    @property
-    def separable(self) -> bool:
-        return not self.classes
-
-    def bounds(self) -> Bounds:
-        return self.limits
-
-    def project(self, u: Array) -> Array:
-        x = clip(u, self.limits)
-        for cones in self.classes:
-            x = cones.put(x, cones.project(cones.take(u)))
-        return x
-
-    def pool(self, values: Array) -> Array:
-        for cones in self.classes:
-            own = cones.take(values)
-            values = cones.put(values, jnp.broadcast_to(own.mean(-1, keepdims=True), own.shape))
-        return values
-
-
 class Lifted(Flat):
     """A standard form whose parts, and each group's rows, begin with those of `given`.
 
-    Without `norms`, L1 and L2Norm are left as they are: they have a prox, but no barrier.
+    Without `norms`, a theta that ties entries together is left as it is: a prox with no barrier.
     """
 
     def __init__(self, given: Standard, norms: bool = True) -> None:
         self.given, self._new = given, list(given.parts)
         self._source = list(range(len(given.parts)))  # the part whose units each one has
         self._sums: dict[int, tuple[slice, Operator]] = {}  # the rows that were added for a part
-        self._ties: dict[int, tuple[slice, list[int], Function]] = {}  # and the parts
+        self._ties: dict[int, tuple[slice, list[int], StandIn]] = {}  # and the parts
         sides, shapes = zip(*(self._lift(k, norms) for k in range(len(given.own))), strict=True)
+        pairs = zip(given.borders, shapes, strict=False)
+        borders = tuple(T and replace(T, height=shape.rows) for T, shape in pairs)
+        self._new[0] = replace(self._new[0], T=borders)
         std = replace(given, parts=tuple(self._new), b=Rows(given.b.link, sides), shapes=shapes)
         super().__init__(std, slacks=True)
         # They are cached, and so must not first be made inside a loop's trace.
         _ = self.c, self.q, self.curvature, self.bounds, self.b
+        self.kink = self._kink()  # the `m` and `w` of theta's term `m x + w |x|`
         self.classes = [(k, cones) for k, part in enumerate(self.parts) for cones in classes(part)]
 
     def _lift(self, k: int, norms: bool) -> tuple[Array | None, Shape]:
@@ -143,16 +119,15 @@ class Lifted(Flat):
         if sums is not None:
             self._sums[k] = slice(shape.rows, shape.rows + sums.shape[0]), sums
             sets.append((one.repeat(sums.shape[0], 0), {k: sums}))
-        theta, separable = part.function, domain is None or domain.separable
-        barrier = norms and isinstance(theta, L1 | L2Norm)
-        if theta and (barrier or not (domain is None or (separable and theta.separable))):
-            terms: dict[int, Operator] = {k: Scale(one)}
-            for new, operator in _stand_ins(part, theta, barrier, one):
-                terms[len(self._new)] = operator
-                self._new.append(new)
-                self._source.append(k)
-            self._ties[k] = slice(sum(len(side) for side, _ in sets), None), [*terms][1:], theta
-            sets.append((0 * one.repeat(part.size, 0), terms))
+        theta = part.function
+        if (found := stand_in(replace(part, domain=domain), one, norms)) is not None:
+            added = dict(enumerate(found.parts(), len(self._new)))
+            self._ties[k] = slice(sum(len(side) for side, _ in sets), None), [*added], found
+            for row in range(found.sets):
+                terms = {j: M for j, (_, own) in added.items() if (M := own[row]) is not None}
+                sets.append((0 * one.repeat(part.size, 0), {k: Scale(one)} | terms))
+            self._new += [new for new, _ in added.values()]
+            self._source += [k] * len(added)
             theta = None
         new = replace(part, domain=domain, theta=theta, split=None)
         if isinstance(part.Q, Scale) and new.separable:
@@ -163,6 +138,19 @@ class Lifted(Flat):
             D = members[0] if len(sets) == 1 else Stacked(members, heights)
             self._new[j] = replace(self._new[j], D=D)
         return _stacked([side for side, _ in sets]), shape._replace(rows=sum(heights))
+
+    def _kink(self) -> tuple[Vector, Vector] | None:
+        found = [part.theta and part.theta.kink for part in self.parts]
+        above, below = (self.variables.join(own and own[k] for own in found) for k in (0, 1))
+        return ((above - below) / 2, (above + below) / 2) if any(found) else None
+
+    def bounds_beside(self, side: Vector) -> tuple[Vector, Vector]:
+        """The bounds, with a kink as one more for what is on this `side` of it, or on it."""
+        if self.kink is None:
+            return self.bounds
+        (lower, upper), bent = self.bounds, self.kink[1] > 0
+        lower = v.where(bent & (side >= 0) & (lower < 0), v.minimum(upper, 0), lower)
+        return lower, v.where(bent & (side <= 0) & (upper > 0), v.maximum(lower, 0), upper)
 
     @property
     def general_diagonal(self) -> Vector:
@@ -207,31 +195,24 @@ class Lifted(Flat):
 
         def norms(k: int) -> list[Array]:
             sums = [self._sums[k][1].mv(own[k])] if k in self._sums else []
-            return [*sums, own[k]] if k in self._ties else sums
+            return sums + [own[k]] * self._ties[k][2].sets if k in self._ties else sums
 
         norm = self.with_rows(typical.norm, norms)
         return Scales.of(unit, norm, sizes.size, sizes.cost)
 
-    def extended(self, typical: Magnitudes, point: Tested) -> tuple[Vector, Vector, Vector]:
+    def extended(self, point: Tested) -> tuple[Vector, Vector, Vector]:
         """The lifted `x` and `y` of a point; and `|B| |x|` in the given rows."""
         given, own, z = self.given, point.x.pieces(), point.z.pieces()
         values, terms = (flat := Flat(given)).with_terms(point.x)
         x = [*own, *(s.nearest(given.slack_rows(s, flat.as_rows(values))) for s in given.slacks)]
-        for k, (_, added, theta) in self._ties.items():
-            if self.parts[added[0]].theta is not None:
-                x.append(own[k])
-            elif isinstance(theta, L1):
-                # With no weight, zero is no kink: p and q may both stay positive.
-                size = typical.sizes.size * typical.unit.pieces()[k]
-                spare = ((theta.weight == 0) & (own[k] == 0)) * size
-                x += [jnp.maximum(own[k], 0) + spare, jnp.maximum(-own[k], 0) + spare]
-            else:
-                x.append(jnp.vstack([safe_norm(own[k]), own[k]]))
+        x += [values for k, (*_, found) in self._ties.items() for values in found.values(own[k])]
 
         def multipliers(k: int) -> list[Array]:
             # z is a sum's multiplier on the support of x, whose entries add up to 1.
             sums = [self._sums[k][1].mv(own[k] * z[k])] if k in self._sums else []
-            return [*sums, point.s.pieces()[k]] if k in self._ties and point.s else sums
+            if k not in self._ties or point.s is None:
+                return sums
+            return sums + self._ties[k][2].multipliers(point.s.pieces()[k])
 
         return self.variables.join(x), self.with_rows(point.y, multipliers), terms
 
@@ -247,7 +228,9 @@ class Lifted(Flat):
     def _subgradient(self, k: int, x: Array, y: Vector, inside: bool) -> Array | None:
         part = self.parts[k]
         if k in self._ties:
-            return y.pieces()[1 + k][self._ties[k][0]]
+            rows, _, found = self._ties[k]
+            first, *others = jnp.split(y.pieces()[1 + k][rows], found.sets)
+            return sum(others, first)
         if part.theta is None or not (inside or self.given.own[k].split or part.pools):
             return None
         # Unlike the caller's reduced cost, this has the multiplier of a simplex's sum taken out.
@@ -258,16 +241,19 @@ class Lifted(Flat):
         (low, high), (lower, upper) = (
             with_infinities(t.bounds()) for t in (part.theta, part.domain)
         )
-        s = -part.theta.slope(x, -rest)
+        if isinstance(part.theta, Kinked):
+            # A point inside is never on the kink, so that takes all it can unless it is ruled out.
+            s = -part.theta.slope_beside(x, clip(0 * x, part.bounds()), -rest)
+        else:
+            s = -part.theta.slope(x, -rest)
         return jnp.where(jnp.where(rest > s, low > lower, high < upper), rest, s)
 
     def on_kinks(self, x: Vector) -> Vector:
-        """`x`, with exact zeros where the variables that stand for a norm of it are zero."""
+        """`x`, with exact zeros where its stand-ins have them."""
         own, exact = x.pieces(), {}
-        for k, (_, added, _) in self._ties.items():
-            if self.parts[added[0]].theta is None:
-                length = own[added[0]][:1] if len(added) == 1 else own[added[0]] + own[added[1]]
-                exact[k] = self.parts[k].nearest(jnp.where(length == 0, 0, own[k]))
+        for k, (_, added, found) in self._ties.items():
+            if (zero := found.at_zero([own[j] for j in added])) is not None:
+                exact[k] = self.parts[k].nearest(jnp.where(zero, 0, own[k]))
         return x.replaced(exact)
 
     def in_cones(self, x: Vector) -> list[Array]:
@@ -307,20 +293,3 @@ def _without_simplices(part: Part, one: Array) -> tuple[BoundsAndCones | None, C
         lower = jnp.where(inside, 0 * one, -np.inf if lower is None else lower)
     others = tuple(c for c in found if not isinstance(c.member, Simplex))
     return BoundsAndCones((lower, upper), others), sums
-
-
-def _stand_ins(
-    part: Part, theta: Function, barrier: bool, one: Array
-) -> list[tuple[Part, Operator]]:
-    """The parts that take a theta over, with their columns in the rows that tie them to `x`."""
-    bare, n = Part(part.group, part.size, part.count), part.size
-    if barrier and isinstance(theta, L1):
-        half = replace(bare, c=theta.weight, domain=BoundsAndCones((0.0, None)))
-        return [(half, Scale(-one)), (half, Scale(one))]
-    if barrier and isinstance(theta, L2Norm):
-        cone = BoundsAndCones((None, None), tuple(cones_of(SecondOrderCone(), n + 1)))
-        c = (np.arange(n + 1) == 0)[:, None] * jnp.atleast_2d(theta.weight)
-        rows = np.arange(n, dtype=np.int32)
-        tail = Coordinates(rows, rows + 1, -one.repeat(n, 0), (n, n + 1))
-        return [(replace(bare, size=n + 1, c=c, domain=cone), tail)]
-    return [(replace(bare, theta=theta), Scale(-one))]

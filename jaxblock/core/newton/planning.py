@@ -21,6 +21,8 @@ from jaxblock.prox import Projection, Prox
 
 # A dense factor that costs no more than this many steps of sGS-ADMM is taken without a search.
 CHEAP = 60
+# A step of a light problem takes no longer than starting this many kernels.
+_LIGHT = 130
 # Patterns with more entries are not analysed.
 _MAX_ENTRIES = 1.5e6
 
@@ -43,10 +45,21 @@ class Survey(NamedTuple):
     cones: float  # the seconds to find the frames
     barrier: bool  # whether every set and function has one
     filled: bool  # see `_filled`
+    bordered: bool
 
     @property
     def cheap(self) -> bool:
         return self.dense is not None and self.dense.steps <= CHEAP
+
+    @property
+    def light(self) -> bool:
+        """Whether a few Newton steps take so little time that they need no better reason."""
+        return self.cheap and self.step <= device.seconds(kernels=_LIGHT)
+
+    @property
+    def tall(self) -> bool:
+        """Whether linking columns make the factor cheap, and the time goes into the solves."""
+        return self.bordered and not self.light
 
     @property
     def searched(self) -> bool:
@@ -118,12 +131,14 @@ def _survey(outline: Outline) -> Survey:
         seconds, numbers = dense.cost(lifted.std)
         blocks = NewtonPlan(None, (seconds + rotation) / step, seconds + rotation, numbers + stored)
         fits = blocks.numbers <= outline.limit
-        matrices = [M for part in std.own for M in (part.Q, part.A, part.D) if M is not None]
-        full = _filled(std) or all(isinstance(M, Dense) for M in matrices)
+        matrices = [getattr(M, "matrix", M) for part in std.own for M in part.matrices]
+        plain = (Dense, Scale) if std.borders else Dense
+        full = _filled(std) or all(isinstance(M, plain) for M in matrices)
         entries = sparse.entry_count(lifted) if outline.limit and not full else float("inf")
         terms = [cones.member for _, cones in classes] + [part.theta for part in lifted.parts]
         barrier = not any(isinstance(term, Projection | Prox) for term in terms)
-        return Survey(blocks if fits else None, entries, step, rotation, barrier, _filled(std))
+        traits = barrier, _filled(std), bool(std.borders)
+        return Survey(blocks if fits else None, entries, step, rotation, *traits)
 
     with as_compilation():
         return outline.inspect(look)

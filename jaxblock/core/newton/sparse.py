@@ -16,6 +16,7 @@ from jaxblock._tree import pytree
 from jaxblock.core.newton.lifting import Lifted
 from jaxblock.core.standard_form import Vectors
 from jaxblock.linalg import device
+from jaxblock.linalg.border import Border
 from jaxblock.linalg.consensus import Copies, Tie
 from jaxblock.linalg.ell import take
 from jaxblock.linalg.factor import fronts, ldl
@@ -66,6 +67,14 @@ class _Entries(NamedTuple):
 def _coordinates(M: Operator, size: int, count: int) -> _Entries:
     if isinstance(M, Flattened):
         return _Entries(M.whole.rows, M.whole.cols, M.whole.values, None)  # type: ignore[arg-type]
+    if isinstance(M, Border):
+        rows, cols, values, _ = _coordinates(M.matrix, size, 1)
+        rows, cols = (cols, rows) if M.transposed else (rows, cols)
+        if M.stacked:
+            return _Entries(rows % M.rows * M.count + rows // M.rows, cols, values, None)
+        values = jnp.broadcast_to(values, (len(rows), M.count)).reshape(-1, 1)
+        rows = rows[:, None] * M.count + np.arange(M.count)
+        return _Entries(rows.ravel(), cols.repeat(M.count), values, None)
     if isinstance(M, Tie):
         rows = np.arange(M.copies * M.size)
         cols = rows % M.size * count + rows // M.size * isinstance(M, Copies)
@@ -87,7 +96,7 @@ def _starts(lifted: Lifted) -> list[int]:
 def _matrices(lifted: Lifted) -> Iterator[tuple[int | None, int, int, Operator]]:
     """Each matrix, after its piece of the rows (None for `Q`), its first row, and its part."""
     for k, part in enumerate(lifted.parts):
-        for r, M in ((0, part.A), (1 + part.group, part.D), (None, part.Q)):
+        for r, M in ((0, part.A), *((1 + g, M) for g, M in part.in_blocks), (None, part.Q)):
             if isinstance(M, Stacked):
                 yield from ((r, rows.start, k, member) for rows, member in M.placed())
             elif M is not None:
@@ -107,6 +116,8 @@ def entry_count(lifted: Lifted) -> float:
     for _, _, k, M in _matrices(lifted):
         if isinstance(M, Dense):
             total += M.values[0].size * lifted.parts[k].count
+        elif isinstance(M, Border) and isinstance(M.matrix, Dense):
+            total += M.count * M.rows * M.size
         elif isinstance((found := _coordinates(M, *lifted.parts[k].shape)).rows, np.ndarray):
             total += len(found.rows) * (found.count or 1)
         else:

@@ -43,6 +43,11 @@ def least_guard(dtype: jnp.dtype) -> float:
     return 4 * float(jnp.finfo(dtype).eps)
 
 
+def least_delta(lifted: Lifted) -> float:
+    """Rows go before linking columns, whose own curvature a smaller `delta` would round away."""
+    return float(jnp.finfo(lifted.std.dtype).eps) ** 0.7 if lifted.std.borders else 0.0
+
+
 class System:
     """`product` and `precondition` work in the frames, on the one vector `(V'dx, -dy)`."""
 
@@ -89,9 +94,12 @@ class System:
             x, y = sparse.solve(self.plan, lifted, self.sparse, self.out_of(f), r, definite)
             return v.concatenate(self.into(x), y)
         moved = lifted.apply(self.out_of(dense.divide(self.dense, f)))
-        left = lifted.as_rows(jnp.where(definite, 1, -1) * (r - moved))
-        y = lifted.of_rows(dense.solve_rows(lifted.std, self.dense, left))
-        return v.concatenate(dense.divide(self.dense, f - self.into(lifted.adjoint(y))), y)
+        sign = jnp.where(definite, 1, -1)
+        left = lifted.as_rows(sign * (r - moved))
+        rows, u = dense.solve_rows(lifted.std, self.dense, left, f.pieces()[0], sign)
+        y = lifted.of_rows(rows)
+        x = dense.divide(self.dense, f - self.into(lifted.adjoint(y)))
+        return v.concatenate(x if u is None else x.replaced({0: u}), y)
 
     def solve(
         self, f: Vector, r: Vector, weights: Vector, until: Any

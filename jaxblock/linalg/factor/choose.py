@@ -206,22 +206,38 @@ def gram_factor(
     operators: Sequence[Operator],
     weights: Sequence[Array],
     counts: Sequence[int] | None = None,
+    *,
+    added: Array | None = None,
 ) -> Factor:
-    """The planned factor: per block, or with `counts` for the sum over all blocks."""
+    """The planned factor: per block, or with `counts` for the sum over all blocks.
+
+    At least `added` is added to its diagonal.
+    """
+
+    def factor(of_diagonal: Sequence[Array]) -> Factor:
+        diagonal = gram_diagonal(operators, of_diagonal, counts)
+        if added is not None:
+            apart = diagonal.shape[1] > 1 or plan.kind == "diagonal"
+            diagonal += added if apart else added.max(axis=1, keepdims=True)
+        return _factor(plan, operators, weights, counts, diagonal)
+
     if plan.kind == "star":
         return _star_factor(operators, weights, counts)
     if not plan.long:
-        return _factor(plan, operators, weights, counts, gram_diagonal(operators, weights, counts))
+        return factor(weights)
     operators, weights = cast((operators, weights), low_rank.widest())
     U, short = [], []
     for k, (M, w, long) in enumerate(zip(operators, weights, plan.long, strict=True)):
         if len(long):
-            whole = w if counts is None else sum_blocks(w) * (counts[k] // w.shape[1])
-            U.append(low_rank.picked(M, whole, long))
+            U.append(low_rank.picked(M, _summed(w, counts and counts[k]), long))
         # The long columns leave a little of their diagonal, so that the rest is not singular.
         short.append(w.at[long].multiply(low_rank.floor(w.dtype)) if len(long) else w)
-    base = _factor(plan, operators, weights, counts, gram_diagonal(operators, short, counts))
-    return low_rank.low_rank_factor(base, jnp.hstack(U))
+    return low_rank.low_rank_factor(factor(short), jnp.hstack(U))
+
+
+def _summed(values: Array, count: Any) -> Array:
+    """The sum over `count` blocks, if that is not None."""
+    return values if count is None else sum_blocks(values) * (count // values.shape[1])
 
 
 def _factor(
@@ -260,17 +276,14 @@ def _sparse_terms(M: Any, w: Array, at: Products, scale: Array | None, count: in
     if isinstance(M, Flattened):
         M, w, count = M.whole, M.flat(w), None
     values = M.values if scale is None else M.values * scale[M.rows]
-    terms = (values * w[M.cols])[at.first] * values[at.second]
-    return terms if count is None else sum_blocks(terms) * (count // terms.shape[1])
+    return _summed((values * w[M.cols])[at.first] * values[at.second], count)
 
 
 def _dense_gram(M: Operator, w: Array, size: int, count: int | None) -> Array:
-    if count is not None and M.shared:
-        w = sum_blocks(w) * (count // w.shape[1])
+    w = _summed(w, count) if M.shared else w
     if not isinstance(M, Dense):
         return M.mv(w * M.rmv(jnp.eye(size, dtype=w.dtype)))[None]
-    grams = outer(M.values * w.T[:, None, :], M.values)
-    return grams if count is None else grams.sum(axis=0, keepdims=True)
+    return outer(M.values * w.T[:, None, :], M.values, count is not None)
 
 
 def _star_factor(operators: Sequence[Operator], weights: Sequence[Array], counts: Any) -> Factor:

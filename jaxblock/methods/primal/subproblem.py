@@ -118,13 +118,13 @@ def curvature_at(sub: Standard, x: tuple[Array, ...]) -> tuple[Any, ...]:
 def solve(work: Work, sub: Work, start: Solved, epsilon: Array) -> tuple[Solved, Array]:
     """Step until each of the N + 1 blocks has a residual of at most `epsilon / sqrt(N + 1)`.
 
-    Also returns whether that was reached. A subproblem with linking rows counts as one block.
+    Also returns whether that was reached. A subproblem that is `_linked` counts as one block.
     """
     natural = _natural_steps(work, sub)
     t = [relative * size for relative, size in zip(start.relative, natural, strict=True)]
     one = jnp.ones((), sub.std.dtype)
     sizes = StepSizes(one, tuple(t))
-    if len(sub.std.b.link):
+    if _linked(sub.std):
         sizes = StepSizes(t[0][0, 0], ())
     sweep = Sweep(sub, Metric(sizes, None), _CG_ACCURACY)
     limit = jnp.square(epsilon) / sum(errors.size for errors in start.errors)
@@ -175,9 +175,13 @@ def _column_sums(values: Array) -> Array:
     return values.sum(axis=0, keepdims=True)
 
 
+def _linked(sub: Standard) -> bool:
+    return bool(len(sub.b.link) or sub.borders)
+
+
 def _per_block(sub: Standard, values: list[Array]) -> tuple[Array, ...]:
-    """Sum `(1, N)` arrays over each group's parts; or over everything, if rows link the blocks."""
-    if len(sub.b.link):
+    """Sum `(1, N)` arrays over each group's parts; or over everything, if they are `_linked`."""
+    if _linked(sub):
         return (jnp.asarray(sum(v.sum() for v in values)).reshape(1, 1),)
     groups: dict[int, Any] = {}
     for part, v in zip(sub.parts, values, strict=True):
@@ -188,7 +192,7 @@ def _per_block(sub: Standard, values: list[Array]) -> tuple[Array, ...]:
 def _natural_steps(work: Work, sub: Work) -> list[Array]:
     """The inverse of each block's mean curvature, in natural units, kept finite for flat ones."""
     typical, parts = work.sigma, sub.std.parts
-    if len(sub.std.b.link):
+    if _linked(sub.std):
         return [typical]
     pairs = zip(parts, sub.factors.scaling.weights, strict=True)
     curvature = _per_block(sub.std, [_column_sums(p.full(w * p.curvature())) for p, w in pairs])

@@ -3,6 +3,9 @@
 Each is a stack of vectors, one for each side that has any bound: `s = sign (x - bound)`. That
 equation is one more residual, so `x` itself may start outside. Absent bounds have `z = 0`. A cone's
 entries have no bounds, and take the place of the lower ones, with `s = x`.
+
+A kink `w |x|` is the cost `w t` with two more sides, `s = t + sign x`. Their multipliers add up to
+`w`, which gives `t` at each step, so it is not stored.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,22 +31,28 @@ class Barrier:
         self.lifted, self.scales, (lower, upper) = lifted, scales, lifted.bounds
         signs, none = self.signs(lifted), lifted.of_parts(lambda _: 0)
         self.sides, self.sign = len(signs), v.stack([none + sign for sign in signs])
-        bound = v.stack([lower if sign > 0 else upper for sign in signs])
+        bounds, self.kinked = [lower if sign > 0 else upper for sign in signs], None
+        if lifted.kink is not None:
+            bounds[-2:] = [v.where(lifted.kink[1] > 0, 0.0, jnp.inf)] * 2
+            self.kinked = v.stack([none + (k >= self.sides - 2) for k in range(self.sides)]) > 0
+        bound = v.stack(bounds)
         self.fixed, self.bound = lower >= upper, v.finite(bound)
         self.bounded = v.isfinite(bound) & ~self.fixed
-        self.smooth = lifted.of_parts(lambda part: int(part.theta is not None)) > 0
+        self.smooth = lifted.of_parts(lambda part: int(bool(part.theta and part.theta.smooth))) > 0
+        self.inside = self.smooth if self.kinked is None else self.smooth & ~self.kinked
         sizes = lifted.in_cones(scales.x)
         centres = self.each(lambda cone, own: cone.centre(len(own)) + 0 * own, sizes)
         self.centre = lifted.with_cones(none, centres)
         self.in_cone = lifted.with_cones(none, list(map(jnp.ones_like, sizes))) > 0
         self.conic = self.in_cone & (self.sign > 0)
+        if self.kinked is not None:
+            self.conic, self.kinked = self.conic & ~self.kinked, self.kinked & self.bounded
 
     @staticmethod
     def signs(lifted: Lifted) -> list[int]:
         lower, upper = (any(p.bounds()[k] is not None for p in lifted.parts) for k in (0, 1))
-        if not upper:
-            return [1]
-        return [1, -1] if lower or lifted.classes else [-1]
+        signs = [1] * bool(lower or lifted.classes) + [-1] * upper
+        return signs + [1, -1] * (lifted.kink is not None) or [1]
 
     def each(self, f: Callable[..., Any], *values: Sequence[Any]) -> list[Any]:
         """`f(cone, *its values)` for all cones, given a list of values for each class."""
@@ -59,7 +68,12 @@ class Barrier:
         return v.where(self.conic, self.lifted.with_cones(self.centre, values), stacked)
 
     def summed(self, stacked: Vector) -> Vector:
-        return stacked[0] + stacked[1] if self.sides == 2 else stacked[0]
+        return sum((stacked[k] for k in range(1, self.sides)), stacked[0])
+
+    def opposite(self, stacked: Vector) -> Vector:
+        """The values on the other side of the kink."""
+        order = *range(self.sides - 2), self.sides - 1, self.sides - 2
+        return v.stack([stacked[k] for k in order])
 
     def distance(self, x: Vector) -> Vector:
         return self.sign * (x - self.bound)
@@ -76,5 +90,5 @@ class Barrier:
         (lower, upper), size = self.lifted.bounds, self.scales.x
         margin = v.where(self.smooth, v.minimum(size, (upper - lower) / 2), 0)
         x = v.where(self.in_cone, size * self.centre, v.clip(0.0, lower + margin, upper - margin))
-        s = v.where(self.smooth, self.distance(x), v.maximum(self.distance(x), size))
+        s = v.where(self.inside, self.distance(x), v.maximum(self.distance(x), size))
         return x, self.pair(s, self.scales.mu / s, (1, 1))

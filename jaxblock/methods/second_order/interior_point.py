@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxblock._tree import anew, any_lane, packed, select
 from jaxblock.core.newton import active_set
-from jaxblock.core.newton.system import Curvature, Regularisation
+from jaxblock.core.newton.system import Curvature, Regularisation, least_delta
 from jaxblock.core.precision import arithmetic
 from jaxblock.core.workspace import RUNNING
 from jaxblock.linalg import vectors as v
@@ -104,7 +104,7 @@ class Step:
         self.barrier, self.at, self.x, self.y, self.pair = barrier, at, x, y, pair
         self.lifted, self.scales, self.control = barrier.lifted, barrier.scales, control
         self.dtype = self.lifted.std.dtype
-        self.has_theta = any(part.theta is not None for part in self.lifted.parts)
+        self.has_theta = any(part.theta and part.theta.smooth for part in self.lifted.parts)
         self.slope, self.hessian = active_set.smooth_terms(self.lifted, at.x)
         self.g, self.inverse = at.g + self.slope, v.where(barrier.bounded, 1 / pair.s, 0)
         self.cones = barrier.each(
@@ -121,7 +121,11 @@ class Step:
 
     def curvature(self) -> Curvature:
         barrier, frames = self.barrier, tuple(own.frame for own in self.cones)
-        own = barrier.with_cones(self.pair.z * self.inverse, [own.h for own in self.cones])
+        own = self.pair.z * self.inverse
+        if barrier.kinked is not None:
+            other = barrier.opposite(own)
+            own = v.where(barrier.kinked, 2 * own * (other / (own + other)), own)
+        own = barrier.with_cones(own, [own.h for own in self.cones])
         return Curvature(
             frames, v.where(barrier.fixed, jnp.inf, self.hessian + barrier.summed(own))
         )
@@ -129,7 +133,7 @@ class Step:
     def regularisation(self) -> Regularisation:
         levels, scales, share = arithmetic(self.dtype), self.scales, self.control.share
         rho = v.where(self.barrier.in_cone, 0, share * levels.interior_rho * scales.curvature)
-        delta = levels.interior_delta * scales.compliance
+        delta = max(levels.interior_delta, least_delta(self.lifted)) * scales.compliance
         return Regularisation(
             rho, delta, self.control.guard, self.lifted.of_parts(lambda _: jnp.inf)
         )
@@ -140,9 +144,14 @@ class Step:
     def accuracy(self) -> Array:
         return jnp.clip(self.relative_mu, jnp.finfo(self.dtype).eps, 1e-6)
 
-    def _ds(self, dx: Vector | float) -> Vector:
+    def _ds(self, dx: Vector | float, target: Vector) -> Vector:
         barrier = self.barrier
         ds = barrier.sign * dx + (barrier.distance(self.at.x) - self.pair.s)
+        if barrier.kinked is not None and self.lifted.kink is not None:
+            own, opposite = self.pair.z * self.inverse, barrier.opposite
+            excess = target + opposite(target) - self.lifted.kink[1]
+            shared = (excess + opposite(own) * (ds - opposite(ds))) / (own + opposite(own))
+            ds = v.where(barrier.kinked, shared, ds)
         return v.where(barrier.bounded | barrier.conic, ds, 0)
 
     def _lengths(self, search: _Search, share: float = 1.0) -> tuple[Array, Array]:
@@ -153,10 +162,10 @@ class Step:
     def _newton(self, solve: Solve, target: Vector) -> tuple[Vector, Vector, Vector, list[Array]]:
         """The step to that `target`, and one over its longest lengths, and its residual."""
         barrier, lifted, z = self.barrier, self.lifted, self.pair.z
-        pull = barrier.sign * (target - z * self.inverse * self._ds(0.0))
+        pull = barrier.sign * (target - z * self.inverse * self._ds(0.0, target))
         inside = self.control.method == INTERIOR
         dx, dy, residual = solve(v.where(inside, barrier.summed(pull) - self.g, self.at.dual))
-        ds = self._ds(dx)
+        ds = self._ds(dx, target)
         dz = target - z - z * self.inverse * ds
         if self.cones:
             # From the new reduced cost, since `H ds` would amplify the rounding of `ds`.
@@ -175,7 +184,7 @@ class Step:
         """The predictor, then Mehrotra's corrector, then Gondzio's while they lengthen the step."""
         barrier, (s, z), search = self.barrier, self.pair, _Search(*old.scalars)
         k, lengths = search.tried, self._lengths(search)
-        ds = v.where(k > 0, self._ds(old.dx), 0)
+        ds = v.where(k > 0, self._ds(old.dx, old.target), 0)
         aimed = [jnp.where(k < 2, a, jnp.minimum(1.5 * a + 0.1, 1)) for a in lengths]
         products = (s + aimed[0] * ds) * (z + aimed[1] * old.dz)
         (gap,) = fold(self.dtype, total([products]))
@@ -197,6 +206,7 @@ class Step:
         short = linear & (jnp.minimum(*reached) < _SHORT) & (k <= _CORRECTORS)
         going = kept & (self.control.method == INTERIOR) & ~self.first & ((k == 0) | short)
         scalars = packed(select(kept, new, search)._replace(going=going), self.dtype)
+        target = target if barrier.kinked is None else v.where(kept, target, old.target)
         return Move(*select(kept, (dx, dy, dz), old[:3]), target.full(), scalars)
 
     def direction(self, solve: Solve) -> Move:
@@ -223,14 +233,14 @@ class Step:
         share = self._damping(lengths[0] * dx) if self.has_theta else 1
         primal, dual = (jnp.where(self.first, 1, share * length) for length in lengths)
         x, y = self.x + primal * dx, self.y + dual * move.dy
-        s, z = self.pair.s + primal * self._ds(move.dx), self.pair.z + dual * move.dz
+        s, z = self.pair.s + primal * self._ds(move.dx, move.target), self.pair.z + dual * move.dz
 
         # A first, full step has met the rows. Shift every `s` alike, and every `z`, into the cones.
         outside = s * scales.per_unit, z * scales.unit
         short = (largest([v.where(barrier.conic, a, v.minimum(a, 0))]) for a in outside)
         for_s, for_z = 2 * jnp.maximum(jnp.stack(fold(self.dtype, *short)) / scales.scalars[:2], 1)
         # A smooth theta may not be defined where the full step went.
-        shifted = v.where(barrier.smooth, self.pair.s, s + for_s * scales.x)
+        shifted = v.where(barrier.inside, self.pair.s, s + for_s * scales.x)
         # A distant bound gets a small multiplier, so that its s z does not dominate mu.
         near = v.minimum(1, 100 * for_s * scales.x / shifted)
         start = barrier.pair(shifted, near * (z + for_z * scales.g), (for_s, for_z))

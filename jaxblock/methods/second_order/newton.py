@@ -52,9 +52,9 @@ def blank(interior: bool, work: Work) -> State:
     return State(x, y, Pair(ones, ones), Flat(lifted.given).rows.filled())
 
 
-def _entered(work: Work, lifted: Lifted, barrier: Barrier | None, old: Progress) -> State:
+def _entered(lifted: Lifted, barrier: Barrier | None, old: Progress) -> State:
     """The interior point has a start of its own. The polish starts from the best point."""
-    x, y, terms = lifted.extended(work.typical, narrowed(old.best, lifted.std.dtype))
+    x, y, terms = lifted.extended(narrowed(old.best, lifted.std.dtype))
     if barrier is None:
         return State(x.full(), y.full(), None, None)
     inside, (first, pair) = old.control.method == INTERIOR, barrier.first()
@@ -78,7 +78,7 @@ def turn(
 
     def entered() -> Any:
         barrier = Barrier(lifted, scales) if interior else None
-        return packed_like(old.state, _entered(work, lifted, barrier, opened(old)))
+        return packed_like(old.state, _entered(lifted, barrier, opened(old)))
 
     kept = update_if(fresh, entered, old.state)
     state = opened(kept)

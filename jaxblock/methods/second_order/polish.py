@@ -46,16 +46,15 @@ def linearised(lifted: Lifted, scales: Scales, x: Vector, y: Vector, inside: Arr
     """An interior point, if `inside`, is only put within its bounds."""
     t, linear = active_set.penalties(lifted, scales), lifted.c - lifted.adjoint(y)
     u = x - t * (linear + lifted.general(x))
-    new, quadratic = (
-        lifted.prox(u, t, x),
-        lifted.of_parts(lambda p: int(p.pools or bool(p.theta))) <= 0,
-    )
+    new = lifted.prox(u, t, x)
+    quadratic = lifted.of_parts(lambda p: int(p.pools or bool(p.theta and p.theta.smooth))) <= 0
     # A free entry needs no move, which would only bring in the rounding of its multipliers.
-    stays = quadratic & active_set.is_free(lifted, x) & active_set.is_free(lifted, new)
+    stays = quadratic & active_set.is_free(lifted, x) & active_set.is_free(lifted, new, x)
     new = v.where(inside | stays, v.clip(x, *lifted.bounds), new)
     # Away from the bounds the normal is the slope, which has no cancellation.
     plain = active_set.is_free(lifted, new) & (lifted.of_parts(lambda p: len(classes(p))) <= 0)
-    normal = v.where(plain, active_set.smooth_terms(lifted, new)[0], (u - new) / t)
+    slope = active_set.beside(lifted, active_set.smooth_terms(lifted, new)[0], new)
+    normal = v.where(plain, slope, (u - new) / t)
     g, primal = linear + lifted.general(new), lifted.b - lifted.apply(new)
     return Linearised(lifted, x, u, t, new, g, normal, primal)
 
@@ -82,7 +81,8 @@ def judged(
     weights = 1 / v.concatenate(sizes, v.maximum(scales.r, lifted.padded_rows(terms.rows)))
     columns, rows = weights.split(len(lifted.parts))
     # A step leaves the fixed variables exactly on their bounds.
-    was_fixed = v.equal(at.before, lifted.bounds[0]) | v.equal(at.before, lifted.bounds[1])
+    lower, upper = lifted.bounds_beside(at.before)
+    was_fixed = v.equal(at.before, lower) | v.equal(at.before, upper)
     dual, primal, changes = fold(
         lifted.std.dtype,
         largest([columns * at.dual, (at.before - at.x) / (reach + at.t * sizes)]),

@@ -64,9 +64,12 @@ class _Iteration:
         """Steps 1a and 1e: `sigma D D' dy = b - D v`."""
         r = difference(self.std.b, self.std.apply(self.v))
         dy: tuple[Any, ...] = self.sweep.solve_blocks(r.blocks, None)
+        if groups and self.std.borders:
+            groups = list(range(len(self.y)))  # linking columns make one system of them all
         for k, part in enumerate(self.std.parts):
-            if part.group in groups and part.D is not None:
-                self.v[k] += self.sigma[k] * part.D.rmv(dy[part.group])
+            for group, M in part.in_blocks:
+                if group in groups:
+                    self.v[k] += self.sigma[k] * M.rmv(dy[group])
         for group in groups:
             self.y[group] = None if dy[group] is None else self.y[group] + dy[group]
 

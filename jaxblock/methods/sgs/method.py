@@ -28,7 +28,6 @@ from jaxblock.methods.sgs.step import (
     sweep_step,
     towards,
 )
-from jaxblock.prox.smooth import SmoothFunction
 from jaxblock.solution import StepSizes
 
 
@@ -220,4 +219,4 @@ def _recentred(work: Work, state: State, origin: precision.Origin) -> tuple[Work
 
 def _guess(std: Standard, x: Vectors) -> Optionals:
     parts = zip(std.parts, x, strict=True)
-    return tuple(x if isinstance(part.theta, SmoothFunction) else None for part, x in parts)
+    return tuple(x if part.theta and part.theta.smooth else None for part, x in parts)
