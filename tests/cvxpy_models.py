@@ -87,7 +87,9 @@ MODELS = {model.__name__: model for model in CONES + OTHERS}
 
 
 def clarabel(problem):
-    return problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-9)
+    """The solver's own value. CVXPY's is NaN where rounding leaves an atom's domain."""
+    problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-9)
+    return problem.solution.opt_val
 
 
 def answers(problem):
@@ -98,6 +100,8 @@ def answers(problem):
 
 def translated(problem, **_):
     """Clarabel's answer to a `Problem` as a `Solution`, which costs no compilation."""
+    if any(group.theta for group in problem.blocks):
+        return jb.solve(problem, method="interior-point", tol=1e-9)
     found = vars(interior_solve(problem))
     ray = jb.solution.Certificate(**vars(found.pop("certificate")))
     blank = jb.Solution(**dict.fromkeys(jb.Solution.__dataclass_fields__))

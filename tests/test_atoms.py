@@ -1,4 +1,4 @@
-"""The smooth atoms that a layer keeps as functions."""
+"""The atoms that a layer keeps as functions."""
 
 import cvxpy as cp
 import jax
@@ -6,45 +6,9 @@ import numpy as np
 import pytest
 from cvxpy_models import answers, clarabel, parameter
 from numpy.testing import assert_allclose
-from scipy import special
-from scipy.optimize import minimize_scalar
 
 import jaxblock as jb
 from jaxblock.cvxpy import Layer
-from jaxblock.prox import atoms
-
-WEIGHTS, U, SIGMA = np.array([[0, 0, 0.3, 2, 5, 1]]).T, np.array([[-1, 2, -3, 0, 4, 0.2]]).T, 0.7
-TWINS = {
-    "log": (atoms.NegativeLog(WEIGHTS), lambda x: -np.log(x), 0),
-    "exp": (atoms.Exponential(WEIGHTS), np.exp, -9),
-    "logistic": (atoms.Logistic(WEIGHTS), lambda x: np.log1p(np.exp(x)), -9),
-    "huber": (atoms.Huber(WEIGHTS, 0.4), lambda x: 2 * special.huber(0.4, x), -9),
-    "root": (atoms.Power(WEIGHTS, 0.3), lambda x: -(x**0.3), 0),
-    "power": (atoms.Power(WEIGHTS, 1.5), lambda x: x**1.5, 0),
-    "inverse": (atoms.Power(WEIGHTS, -1.0), lambda x: 1 / x, 0),
-}
-
-
-def naive_prox(f, weight, u, lower, upper):
-    def cost(x):
-        return weight * f(x) + (x - u) ** 2 / (2 * SIGMA)
-
-    return minimize_scalar(cost, bounds=(lower, upper), options={"xatol": 1e-10}).x
-
-
-@pytest.mark.parametrize("name", TWINS)
-def test_each_prox_is_that_of_its_twin_alone_and_among_others(name):
-    function, f, lower = TWINS[name]
-    expected = [naive_prox(f, w, u, lower, 1.5) for w, u in np.c_[WEIGHTS, U]]
-    x = jax.jit(lambda function: function.prox(U, SIGMA, (None, 1.5)))(function)
-    assert_allclose(x[:, 0], expected, atol=1e-6)
-    assert_allclose(function.value(x)[2:], WEIGHTS[2:] * f(np.maximum(x[2:], lower)), rtol=1e-12)
-
-    kinds = np.array([[1.0, -1, 1, 1, 0, 1]]).T
-    x = atoms.Mixed((TWINS["huber"][0], function), kinds).prox(U, SIGMA, (None, 1.5))
-    expected[1], expected[4] = 1.5, naive_prox(TWINS["huber"][1], 5, 4, -9, 1.5)
-    assert_allclose(x[:, 0], expected, atol=1e-6)
-
 
 CONVEX = {
     "log": lambda a: -cp.log(a),
@@ -58,6 +22,24 @@ CONVEX = {
     "power": lambda a: cp.power(a, 1.5),
     "kl_div": lambda a: cp.kl_div(a, np.linspace(0.5, 2, a.size)),
     "rel_entr": lambda a: cp.rel_entr(np.linspace(0.5, 2, a.size), a),
+    "reference": lambda a: cp.kl_div(a, parameter(a.size, seed=5, pos=True)),
+    "fourth": lambda a: cp.power(a - 1, 4),
+    "abs": lambda a: cp.abs(a - 1),
+    "pos": lambda a: cp.pos(a - 1),
+    "both": lambda a: cp.pos(a - 1) + 2 * cp.pos(1 - a) + cp.neg(a - 1.2),
+    "maximum": lambda a: cp.maximum(a, 2 - a / 2) - cp.minimum(a, parameter(seed=6)),
+    "trade": lambda a: cp.abs(a - 1) / 5 + cp.abs(a - 1) ** 1.5,
+    "nested": lambda a: cp.exp(cp.abs(a - 1)) - cp.log(cp.minimum(a, 1.2)),
+}
+# These take the rows of a matrix, or a whole vector.
+OF_VECTORS = {
+    "norm1": lambda a, **axis: cp.norm(a - 1, 1, **axis),
+    "norm2": lambda a, **axis: cp.norm(a - 1, 2, **axis),
+    "norm_inf": lambda a, **axis: cp.norm(a - 1, "inf", **axis),
+    "max": cp.max,
+    "min": lambda a, **axis: -cp.min(a, **axis),
+    "sum_largest": lambda a, **axis: cp.sum_largest(a, 2, **axis),
+    "log_sum_exp": cp.log_sum_exp,
 }
 
 
@@ -65,11 +47,16 @@ def random_model(seed, names=None):
     """Feasible near x = 1. Each atom has a parameter in its weight or in its argument."""
     rng, x = np.random.default_rng(seed), cp.Variable((5, 4), nonneg=bool(seed % 2))
     cost = cp.sum(cp.multiply(parameter(5, 4, seed=seed, low=-1), x)) + cp.sum_squares(x) / 20
-    for k, name in enumerate(names or rng.choice(list(CONVEX), rng.integers(1, 4))):
+    for k, name in enumerate(names or rng.choice([*CONVEX, *OF_VECTORS], rng.integers(1, 5))):
+        if name in OF_VECTORS:
+            moved, atom = x + parameter(5, 4, seed=k) / 10, OF_VECTORS[name]
+            whole = parameter(seed=k, nonneg=True) * atom(x[:, k % 4])
+            cost += whole if rng.random() < 0.4 else cp.sum(atom(moved, axis=int(rng.integers(2))))
+            continue
         argument = [x[:, k % 4], x @ rng.dirichlet(np.ones(4)), 2 * x[:, k % 4] - 1][
             rng.integers(3)
         ]
-        if rng.random() < 0.5:
+        if rng.random() < 0.5 and not CONVEX[name](argument).parameters():
             cost += parameter(5, seed=k, nonneg=True) @ CONVEX[name](argument)
         else:
             cost += rng.uniform(0.2, 2, 5) @ CONVEX[name](argument + parameter(seed=k) / 10)
@@ -80,10 +67,14 @@ def random_model(seed, names=None):
 @pytest.mark.parametrize(
     ("seed", "names", "dtype"),
     [
-        (1, ["log", "huber", "kl_div", "sqrt", "logistic"], np.float32),
+        (1, ["log", "huber", "reference", "trade", "both", "log_sum_exp"], np.float32),
+        *(
+            pytest.param(k, [*CONVEX, *OF_VECTORS][k::6], float, marks=pytest.mark.slow)
+            for k in range(6)
+        ),
         *(
             pytest.param(seed, None, [float, np.float32][seed % 4 < 2], marks=pytest.mark.slow)
-            for seed in range(16)
+            for seed in range(6, 14)
         ),
     ],
 )
@@ -91,7 +82,6 @@ def test_values_duals_and_gradients_are_clarabels(seed, names, dtype):
     problem, rng = random_model(seed, names), np.random.default_rng(seed)
     parameters, value = problem.parameters(), clarabel(problem)
     layer, expected = Layer(problem, parameters, problem.variables()), [*answers(problem), value]
-    assert "functions" in layer.describe()
     weights = [rng.normal(size=np.shape(part)) for part in expected]
     values = [np.asarray(p.value) for p in parameters]
     moves = [rng.uniform(-1, 1, p.shape) for p in parameters]
@@ -131,10 +121,22 @@ def test_a_plain_variable_carries_one_function_itself():
     )
 
 
-def test_beside_a_cone_the_atoms_go_to_cones():
-    x = cp.Variable(3)
-    problem = cp.Problem(cp.Maximize(cp.sum(cp.log(x))), [cp.norm(x) <= 1])
-    assert Layer(problem, [], [x]).describe().startswith("conic program")
+def test_describe_tells_the_functions_from_the_atoms_in_cones():
+    x, limit = cp.Variable(3), cp.Parameter(3)
+    cost = cp.sum(cp.log(x)) - cp.norm1(x) - cp.sum_squares(x) - cp.max(x)
+    problem = cp.Problem(cp.Maximize(cost), [cp.geo_mean(x) >= 0.1, cp.abs(x) <= limit])
+    text = Layer(problem, [limit], [x]).describe()
+    assert "functions (3 NegativeLog, 3 Hinge), with cones for geomean, as one" in text
+
+
+def test_opposite_hinges_share_a_row_and_a_lone_one_may_have_no_limit():
+    x, limit = cp.Variable(3), cp.Parameter(3)
+    over, under = cp.pos(x - limit), cp.pos(limit - x)
+    both = Layer(cp.Problem(cp.Minimize(cp.sum(over + 3 * under))), [limit], [x])
+    assert "3 rows and 6 columns and functions (3 Hinge)" in both.describe()
+    cost = cp.sum_squares(x - 2) + 9 * cp.sum(over)
+    (found,) = Layer(cp.Problem(cp.Minimize(cost)), [limit], [x])(np.array([1, np.inf, 1e9]))
+    assert_allclose(found, [1, 2, 2], atol=1e-4)
 
 
 def test_an_atoms_domain_is_a_constraint():

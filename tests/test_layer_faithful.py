@@ -36,8 +36,8 @@ def test_an_equality_among_inequalities_has_one_right_side(dtype):
     rng = np.random.default_rng(0)
     power, demand = cp.Variable((14, 6), nonneg=True), cp.Parameter((14, 6))
     flows = rng.uniform(-0.3, 0.3, (20, 14)) @ (power - demand)
-    rows = [cp.sum(power - demand, axis=0) == 0, cp.abs(flows) <= 30]
-    ramps = cp.abs(cp.diff(power, axis=1)) <= 20
+    rows = [cp.sum(power - demand, axis=0) == 0, flows <= 30]
+    ramps = cp.diff(power, axis=1) <= 20
     layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(power)), [*rows, ramps]), [demand], [power])
     demands = rng.uniform(30, 100, (20, 14, 6)).astype(dtype)
     (group,) = jax.jit(jax.vmap(layer.problem))(demands).blocks

@@ -1,100 +1,216 @@
-"""Keep the smooth atoms of a model's objective as functions, before CVXPY lowers them to cones.
+"""Keep the atoms of a model's objective as functions, before CVXPY lowers them to cones.
 
-An atom `f(a)` of an affine `a` is replaced by a new variable, and `a` is tied to another. CVXPY
-then works out each entry's weight, as the cost of the first. That one is dropped, and the second
-gets the function.
+An atom `f(a)` is replaced by a new variable, and `a` is tied to another. CVXPY then works out each
+entry's weight, as the cost of the first. `functions.py` drops that one, and gives the second `f`.
 """
 
 from __future__ import annotations
 
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.power import Power as PowerAtom
 
-from jaxblock.cvxpy.affine import Entries, constant_part, placement, tidy, varies
-from jaxblock.cvxpy.conic import Conic, Functions
-from jaxblock.prox.atoms import Exponential, Huber, Logistic, NegativeLog, Power
-from jaxblock.prox.entropy import Entropy
+from jaxblock.prox import (
+    Divergence,
+    Entropy,
+    Exponential,
+    Hinge,
+    Huber,
+    Logistic,
+    NegativeLog,
+    Power,
+)
 
 _PLAIN = {cp.log: NegativeLog, cp.entr: Entropy, cp.exp: Exponential, cp.logistic: Logistic}
-KINDS = NegativeLog, Entropy, Exponential, Logistic, Huber, Power
+# The atoms that need only inequalities.
+_LINEAR = (AffAtom, cp.abs, cp.maximum, cp.minimum, cp.max, cp.min, cp.cummax, cp.dotsort)
+_LINEAR += (cp.norm1, cp.norm_inf, cp.sum_largest)  # type: ignore[assignment]
 
 
 class Kept(NamedTuple):
-    """`value` stands for an atom of `argument`. `shape` costs its threshold or exponent."""
+    """`value` stands for an atom of `argument`, which several may share.
+
+    The cost of `shape` is its threshold, exponent or reference. A `Hinge` has these `sides`.
+    """
 
     kind: type
     sign: int  # -1 if the atom is concave
     value: cp.Variable
     argument: cp.Variable
     shape: cp.Variable | None
+    sides: tuple[int, int]
 
 
 def keeping_atoms(problem: cp.Problem) -> tuple[cp.Problem, list[Kept]]:
-    """The problem with its objective's smooth atoms replaced, and what stands for each."""
+    """The problem with its objective's atoms replaced, and what stands for each."""
     if not problem.is_dpp():
         return problem, []
-    kept: list[Kept] = []
-    ties, shapes, seen = [], [], {}
+    done = _Rewriting(problem, set())
+    # A limit in `pos(x - limit)` may be infinite. CVXPY's one inequality allows that.
+    if lowered := done.one_sided_with_parameters():
+        done = _Rewriting(problem, lowered)
+    return (done.problem, done.kept) if done.kept else (problem, [])
 
-    def replaced(node: Any) -> Any:
-        if node.is_affine():
+
+class _Rewriting:
+    """The atoms whose ids are `lowered` stay."""
+
+    def __init__(self, problem: cp.Problem, lowered: set[int]) -> None:
+        self._lowered, self._samples = lowered, _Samples()
+        self.kept: list[Kept] = []
+        self._rows: list[Any] = []
+        self._shapes: list[Any] = []
+        self._seen: dict[int, Any] = {}
+        self._arguments: dict[Any, list[tuple[cp.Variable, np.ndarray]]] = defaultdict(list)
+        self._smooth: set[int] = set()  # the arguments that have a smooth function
+        self._moving: dict[int, list[tuple[int, tuple[int, int]]]] = defaultdict(list)
+        cost = self._once(problem.objective.expr)
+        sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
+        cost = sum((sign * term for term in self._shapes), cost)
+        self.problem = cp.Problem(problem.objective.copy([cost]), problem.constraints + self._rows)
+
+    def one_sided_with_parameters(self) -> set[int]:
+        alone = (own for own in self._moving.values() if not np.sum([s for _, s in own], 0).all())
+        return {node for own in alone for node, _ in own}
+
+    def _once(self, node: Any) -> Any:
+        # The node is stored too, so that its id stays its own.
+        if id(node) not in self._seen:
+            self._seen[id(node)] = node, self._replaced(node)
+        return self._seen[id(node)][1]
+
+    def _replaced(self, node: Any) -> Any:
+        if node.is_affine() or id(node) in self._lowered:
             return node
         if isinstance(node, AffAtom):
-            return node.copy([once(arg) for arg in node.args])
+            return node.copy([self._once(arg) for arg in node.args])
         if (simpler := _expanded(node)) is not None:
-            return once(simpler)
-        if (found := _function(node)) is None or not node.args[0].is_affine():
+            return self._once(simpler)
+        if type(node) in _PLAIN:
+            return self._keep(node, _PLAIN[type(node)], node.args[0])
+        if isinstance(node, cp.huber) and node.M.is_scalar() and not node.M.variables():
+            return self._keep(node, Huber, _unsigned(node.args[0]), node.M)
+        if isinstance(node, PowerAtom) and not node.p.parameters():
+            return self._power(node, float(node.p.value))
+        if isinstance(node, cp.rel_entr | cp.kl_div):
+            return self._divergence(node, *node.args)
+        if isinstance(node, cp.abs | cp.maximum | cp.minimum):
+            return self._hinge(node)
+        return node
+
+    def _power(self, node: Any, p: float) -> Any:
+        """A square stays quadratic. CVXPY defines only powers of two on the whole line."""
+        if p in (0, 1, 2):
             return node
-        (kind, shape), (value, argument) = found, (cp.Variable(node.shape) for _ in range(2))
-        carrier = None if shape is None else cp.Variable()
-        kept.append(Kept(kind, 1 if node.is_atom_convex() else -1, value, argument, carrier))
-        ties.append(argument == node.args[0])
-        shapes.extend([] if carrier is None else [shape * carrier])
+        inner = _unsigned(node.args[0]) if p > 1 else node.args[0]
+        value = self._keep(node, Power, inner, p)
+        if p > 1 and inner is node.args[0] and not np.log2(p).is_integer():
+            self._rows.append(self.kept[-1].argument >= 0)
         return value
 
-    def once(node: Any) -> Any:
-        # The node is stored too, so that its id stays its own.
-        if id(node) not in seen:
-            seen[id(node)] = node, replaced(node)
-        return seen[id(node)][1]
+    def _divergence(self, node: Any, x: Any, reference: Any) -> Any:
+        if reference.variables() or x.shape != node.shape:
+            return node
+        value = self._keep(node, Divergence, x, reference)
+        if isinstance(node, cp.rel_entr):
+            return value
+        return value - self.kept[-1].argument + reference
 
-    cost = once(problem.objective.expr)
-    if not kept:
-        return problem, []
-    sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
-    objective = problem.objective.copy([sum((sign * term for term in shapes), cost)])
-    return cp.Problem(objective, [*problem.constraints, *ties]), kept
+    def _hinge(self, node: Any) -> Any:
+        """`max(a, b)` is `b + pos(a - b)`, and `min(a, b)` is `b - neg(a - b)`."""
+        if len(node.args) > 2 or not all(arg.is_affine() for arg in node.args):
+            return node
+        if not all(np.isfinite(self._samples(arg)).all() for arg in node.args):
+            return node
+        if isinstance(node, cp.abs):
+            return self._keep(node, Hinge, node.args[0], sides=(1, 1))
+        a, b = node.args[::-1] if node.args[0].is_constant() else node.args
+        sides = (1, 0) if isinstance(node, cp.maximum) else (0, 1)
+        return self._keep(node, Hinge, a - b, sides=sides) + b
+
+    def _keep(
+        self, node: Any, kind: type, inner: Any, shape: Any = None, sides: tuple[int, int] = (0, 0)
+    ) -> cp.Variable:
+        argument, opposite = self._argument(inner, kind is Hinge)
+        sides, carrier = (sides[1], sides[0]) if opposite else sides, None
+        if shape is not None:
+            self._shapes.append(cp.sum(cp.multiply(shape, carrier := cp.Variable(node.shape))))
+        if kind is not Hinge:
+            self._smooth.add(argument.id)
+        elif inner.parameters() and (all(sides) or any(arg.is_constant() for arg in node.args)):
+            self._moving[argument.id].append((id(node), sides))
+        sign, value = 1 if node.is_atom_convex() else -1, cp.Variable(node.shape)
+        self.kept.append(Kept(kind, sign, value, argument, carrier, sides))
+        return value
+
+    def _argument(self, inner: Any, hinge: bool) -> tuple[cp.Variable, bool]:
+        """A variable that equals `inner`, or for a hinge its opposite; and whether it is that."""
+        new = cp.Variable(inner.shape)
+        if not inner.is_affine():
+            # The rules of composition make the atom monotone.
+            self._rows.append(new >= inner if inner.is_convex() else new <= inner)
+            return new, False
+        sample = self._samples(inner)
+        others = self._arguments[sample.shape, f"{abs(sample).sum():.8e}"]
+        for argument, own in others:
+            for sign in (1, -1) if hinge else () if argument.id in self._smooth else (1,):
+                if np.allclose(sample, sign * own, rtol=1e-12, atol=0):
+                    return argument, sign < 0
+        others.append((new, sample))
+        self._rows.append(new == inner)
+        return new, False
 
 
-def _function(node: Any) -> tuple[type, Any] | None:
-    """The atom's convex form, with its threshold or exponent."""
-    if type(node) in _PLAIN:
-        return _PLAIN[type(node)], None
-    if isinstance(node, cp.huber):
-        return (Huber, node.M) if node.M.is_scalar() and not node.M.variables() else None
-    if isinstance(node, PowerAtom) and not node.p.parameters():
-        p = float(node.p.value)
-        # CVXPY defines even powers of two on the whole line, and a square stays quadratic.
-        return None if p == 0 or (p >= 1 and np.log2(p).is_integer()) else (Power, p)
-    return None
+class _Samples:
+    """Expressions at random values of their variables and parameters, which tell them apart."""
+
+    def __init__(self) -> None:
+        self._rng = np.random.default_rng(0)
+        self._known: dict[int, tuple[Any, Any]] = {}
+
+    def __call__(self, node: Any) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            value = self._value(node)
+        return np.asarray(value.toarray() if sp.issparse(value) else value, float)
+
+    def _value(self, node: Any) -> Any:
+        if id(node) not in self._known:
+            if hasattr(node, "numeric"):
+                value = node.numeric([self._value(arg) for arg in node.args])
+            else:
+                known = isinstance(node, cp.Constant)
+                value = node.value if known else self._rng.uniform(1, 2, node.shape)
+            self._known[id(node)] = node, value
+        return self._known[id(node)][1]
+
+
+def _unsigned(node: Any) -> Any:
+    """The argument of an even function, without an `abs` around it."""
+    return node.args[0] if isinstance(node, cp.abs) and node.args[0].is_affine() else node
 
 
 def _expanded(node: Any) -> Any:
-    """The atom in terms of `log` or `entr`, if one of its arguments is a positive number."""
+    """The atom in terms of elementwise ones, if it has such a form."""
     if isinstance(node, cp.log1p):
         return cp.log(1 + node.args[0])
-    if not isinstance(node, cp.rel_entr | cp.kl_div):
-        return None
-    (x, y), rest = node.args, node.args[1] - node.args[0] if isinstance(node, cp.kl_div) else 0
-    if (known := _positive(y)) is not None and x.shape == node.shape:
-        return -cp.entr(x) - cp.multiply(np.log(known), x) + rest
-    if (known := _positive(x)) is not None and y.shape == node.shape:
-        return known * np.log(known) - cp.multiply(known, cp.log(y)) + rest
+    if isinstance(node, cp.norm1):
+        return cp.sum(cp.abs(node.args[0]), axis=node.axis, keepdims=node.keepdims)
+    if isinstance(node, cp.log_sum_exp):
+        # It is the least value of this, over `t`.
+        (x,), t = node.args, cp.Variable(node.shape)
+        shape = np.empty(x.shape, bool).any(axis=node.axis, keepdims=True).shape
+        spread = cp.sum(t) if t.size == 1 else cp.reshape(t, shape, "F")
+        return t - 1 + cp.sum(cp.exp(x - spread), axis=node.axis, keepdims=node.keepdims)
+    if isinstance(node, cp.rel_entr | cp.kl_div):
+        (x, y), rest = node.args, node.args[1] - node.args[0] if isinstance(node, cp.kl_div) else 0
+        if (known := _positive(x)) is not None and y.shape == node.shape:
+            return known * np.log(known) - cp.multiply(known, cp.log(y)) + rest
     return None
 
 
@@ -104,67 +220,22 @@ def _positive(node: Any) -> np.ndarray | None:
     return np.asarray(node.value, float) if np.all(node.value > 0) else None
 
 
-def with_functions(
-    conic: Conic, kept: list[Kept], starts: dict[int, int]
-) -> tuple[Conic, sp.csr_array, sp.csr_array]:
-    """The program with the atoms as functions; and the maps from its x and its y to the old ones.
+def in_cones(problem: cp.Problem) -> tuple[str, ...]:
+    """The names of the atoms that CVXPY will lower to cones other than inequalities."""
+    names: dict[str, None] = {}
+    seen: set[tuple[int, bool]] = set()
 
-    `starts` has the first column of each variable, by id.
-    """
-    m, n = conic.shape
+    def visit(node: Any, in_cost: bool) -> None:
+        if (id(node), in_cost) in seen or not isinstance(node, Atom) or node.is_affine():
+            return
+        seen.add((id(node), in_cost))
+        if not (isinstance(node, _LINEAR) or (in_cost and node.is_qpwa())):
+            names[type(node).__name__.removesuffix("Approx").lower()] = None
+        for arg in node.args:
+            visit(arg, in_cost and isinstance(node, AffAtom))
 
-    def columns(variable: cp.Variable) -> np.ndarray:
-        return starts[variable.id] + np.arange(variable.size)
-
-    values = np.concatenate([columns(own.value) for own in kept])
-    arguments = np.concatenate([columns(own.argument) for own in kept])
-    facts = [
-        (KINDS.index(own.kind), own.sign, -1 if own.shape is None else starts[own.shape.id])
-        for own in kept
-    ]
-    kinds, signs, carriers = np.repeat(facts, [own.value.size for own in kept], axis=0).T
-    targets, ties = _merged(conic, arguments)
-    gone = np.r_[values, carriers[carriers >= 0], arguments[targets != arguments]]
-    to_x, to_y = _dropping(gone, n), _dropping(ties, m)
-    weights = to_x.T @ placement(targets, values, (n, n), 1.0 * signs) @ conic.c
-    shaped = carriers >= 0
-    shapes = to_x.T @ placement(targets[shaped], carriers[shaped], (n, n)) @ conic.c
-    numbers = to_x.T @ np.bincount(targets, kinds + 1, n) - 1
-
-    def shrunk(M: Entries, rows: sp.csr_array) -> Entries:
-        return M.times(to_x).transposed().times(rows).transposed()
-
-    smaller = conic._replace(
-        c=tidy(to_x.T @ conic.c),
-        P=shrunk(conic.P, to_x),
-        A=shrunk(conic.A, to_y),
-        b=tidy(to_y.T @ conic.b),
-        equal=np.delete(conic.equal, ties),
-        functions=Functions(numbers.astype(int), tidy(weights), tidy(shapes)),
-    )
-    return smaller, to_x, to_y
-
-
-def _dropping(gone: np.ndarray, size: int) -> sp.csr_array:
-    """The map from a vector without these entries to the whole, which has 0 in them."""
-    rest = np.setdiff1d(np.arange(size), gone)
-    return placement(rest, np.arange(len(rest)), (size, len(rest)))
-
-
-def _merged(conic: Conic, arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The column that gets each function, and the ties that this leaves unused.
-
-    An argument that is a plain variable needs no column of its own, unless that has a function.
-    """
-    A, (m, n) = conic.A, conic.shape
-    tied = np.isin(A.cols, arguments)
-    own, other = A.only(tied), A.only(~tied & np.isin(A.rows, A.rows[tied]))
-    pivot, argument = np.zeros(m), np.zeros(m, int)
-    pivot[own.rows], argument[own.rows] = constant_part(own.terms), own.cols
-    plain = (np.bincount(other.rows, minlength=m) == 1) & (np.diff(conic.b.indptr) == 0)
-    same = ~varies(other.terms) & (constant_part(other.terms) == -pivot[other.rows])
-    other = other.only(plain[other.rows] & same)
-    cols, first = np.unique(other.cols, return_index=True)
-    target = np.arange(n)
-    target[argument[other.rows[first]]] = cols
-    return target[arguments], other.rows[first]
+    visit(problem.objective.expr, True)
+    for constraint in problem.constraints:
+        for arg in constraint.args:
+            visit(arg, False)
+    return tuple(names)

@@ -8,7 +8,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxblock.cvxpy.affine import Entries, Terms, constant_part, placement, tidy
-from jaxblock.prox import ExponentialCone, PowerCone, PSDCone, SecondOrderCone
+from jaxblock.prox import (
+    Divergence,
+    Entropy,
+    Exponential,
+    ExponentialCone,
+    Huber,
+    Logistic,
+    NegativeLog,
+    Power,
+    PowerCone,
+    PSDCone,
+    SecondOrderCone,
+)
+
+KINDS = NegativeLog, Entropy, Exponential, Logistic, Huber, Power, Divergence
 
 
 class Cone(NamedTuple):
@@ -18,11 +32,20 @@ class Cone(NamedTuple):
 
 
 class Functions(NamedTuple):
-    """Each column's place in `atoms.KINDS` or -1, its weight, and its threshold or exponent."""
+    """Each column's smooth function and its hinge.
+
+    The first is a place in `KINDS` or -1, with a weight and a threshold, exponent or reference.
+    """
 
     kinds: np.ndarray
     weights: Terms
     shapes: Terms
+    above: Terms
+    below: Terms
+
+    @property
+    def bent(self) -> np.ndarray:
+        return np.diff(self.above.indptr) + np.diff(self.below.indptr) > 0
 
 
 class Conic(NamedTuple):
@@ -30,6 +53,8 @@ class Conic(NamedTuple):
 
     s is 0 in the `equal` rows. Its last entries lie in the `cones`, and the others are nonnegative.
     `<left, right>` is the part of the constant that comes from eliminating variables.
+    `lowered` names the atoms behind the cones. A caller's `blocks` has a number for each column:
+    -1 if it links, and NaN if it is left open.
     """
 
     c: Terms
@@ -42,10 +67,32 @@ class Conic(NamedTuple):
     equal: np.ndarray
     cones: list[Cone]
     functions: Functions | None = None
+    lowered: tuple[str, ...] = ()
+    blocks: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.b.shape[0], self.c.shape[0]
+
+    @property
+    def plain(self) -> np.ndarray:
+        """Whether each column has no function."""
+        own = self.functions
+        return np.ones(self.shape[1], bool) if own is None else (own.kinds < 0) & ~own.bent
+
+    def widened(self, count: int) -> Conic:
+        """With more columns, which are empty."""
+
+        def longer(terms: Terms) -> Terms:
+            return sp.vstack([terms, sp.csr_array((count, terms.shape[1]))], format="csr")
+
+        own, blocks = self.functions, self.blocks
+        own = own and Functions(np.r_[own.kinds, np.full(count, -1)], *map(longer, own[1:]))
+        return self._replace(
+            c=longer(self.c),
+            functions=own,
+            blocks=None if blocks is None else np.r_[blocks, np.full(count, np.nan)],
+        )
 
     @property
     def in_cone(self) -> np.ndarray:

@@ -20,7 +20,9 @@ from jaxblock.cvxpy import attributes
 from jaxblock.cvxpy.affine import AffineMap
 from jaxblock.cvxpy.program import Program
 from jaxblock.cvxpy.result import Diagnosis, Item, Names
+from jaxblock.linalg.border import laid_out
 from jaxblock.linalg.lowering import lay_out, operator
+from jaxblock.linalg.operators import Operator
 from jaxblock.problem import Problem
 from jaxblock.solution import Solution, Status
 
@@ -131,13 +133,19 @@ class Diagnoser:
 
 def _multipliers(problem: Problem, y: Sequence[Array], y0: Array) -> tuple[Array, ...]:
     """`z = -B'y` for each group, and 0 where its terms cancel."""
-    found = []
-    for group, shape, own in zip(problem.blocks, problem.shapes, y, strict=True):
+    found, shapes = [], problem.shapes
+    products: list[list[tuple[Operator, Array]]] = [[] for _ in shapes]
+    for k, (group, (count, _, rows), own) in enumerate(zip(problem.blocks, shapes, y, strict=True)):
+        for matrix, side, linking in (group.A, y0[:, None], True), (group.D, own.T, False):
+            if matrix is not None and len(side):
+                M = operator(lay_out(matrix, linking=linking, single=count == 1)[0])
+                products[k].append((M, side))
+        if group.T is not None:
+            products[0].append((laid_out(group.T, count, rows, shapes[0].size).lowered(), own.T))
+    for shape, pairs in zip(shapes, products, strict=True):
         total = terms = jnp.zeros((shape.size, shape.count), y0.dtype)
-        for matrix, rows, linking in (group.A, y0[:, None], True), (group.D, own.T, False):
-            if matrix is not None and len(rows):
-                M = operator(lay_out(matrix, linking=linking, single=shape.count == 1)[0])
-                total, terms = total + M.rmv(rows), terms + M.map(jnp.abs).rmv(abs(rows))
+        for M, side in pairs:
+            total, terms = total + M.rmv(side), terms + M.map(jnp.abs).rmv(abs(side))
         noise = float(jnp.finfo(y0.dtype).eps) ** 0.6 * terms
         found.append(jnp.where(abs(total) <= noise, 0, -total).T)
     return tuple(found)

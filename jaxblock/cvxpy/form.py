@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -10,9 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxblock.cvxpy.affine import scaled
-from jaxblock.cvxpy.atoms import Kept, with_functions
+from jaxblock.cvxpy.atoms import Kept
 from jaxblock.cvxpy.conic import Conic, read_conic, with_squares
 from jaxblock.cvxpy.diagnosis import named
+from jaxblock.cvxpy.functions import with_functions
 from jaxblock.cvxpy.leaves import Reductions
 from jaxblock.cvxpy.lowering import Linear, Parts, lowered
 from jaxblock.cvxpy.result import Names
@@ -49,7 +50,7 @@ class Form(NamedTuple):
         ids = [v.id for v in leaves + [v for c in problem.constraints for v in c.dual_variables]]
         places = {key: k for k, key in enumerate(ids)}
         form = cls(
-            conic,
+            conic._replace(lowered=reductions.lowered),
             parameters,
             -1 if isinstance(problem.objective, cp.Maximize) else 1,
             variables,
@@ -74,6 +75,25 @@ class Form(NamedTuple):
         conic, to_x, to_y = with_functions(self.conic, kept, starts)
         variables = [(matrix @ to_x, shape) for matrix, shape in self.variables]
         return self._replace(conic=conic, variables=variables, duals=self.duals @ to_y)
+
+    def in_blocks(self, blocks: Any) -> Form:
+        """With a caller's block numbers, by variable."""
+        if not isinstance(blocks, Mapping):
+            raise TypeError(f"blocks must be a dict from variables to numbers, not {blocks!r}")
+        labels, own = np.full(self.conic.shape[1], np.nan), self.ids[: len(self.variables)]
+        for variable, numbers in blocks.items():
+            if getattr(variable, "id", None) not in own:
+                raise ValueError(f"blocks: {variable} is not a variable of the problem")
+            (matrix, shape), numbers = self.variables[own.index(variable.id)], np.asarray(numbers)
+            if numbers.dtype.kind not in "iu" or (numbers < -1).any():
+                raise ValueError(f"blocks: {variable} needs integers from 0, or -1 where it links")
+            try:
+                numbers = np.broadcast_to(numbers, shape).ravel()
+            except ValueError:
+                raise ValueError(f"blocks: {variable} is {shape}, not {numbers.shape}") from None
+            rows, columns = matrix.nonzero()
+            labels[columns] = numbers[rows]
+        return self._replace(conic=self.conic._replace(blocks=labels))
 
     def smoothed(self) -> Form:
         """With one more parameter s, and `s / 2` times the squares of the model's own variables."""

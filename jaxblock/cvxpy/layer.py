@@ -39,6 +39,9 @@ class Layer:
     call may give more, or override them. `smoothing` adds the squares of the problem's own
     variables, and not of those that CVXPY adds. `warm_start` is a result, a tuple like the layer's
     outputs, or a dict from some variables or their names to values.
+
+    `blocks` replaces the search for blocks. It gives some variables a block number for each entry,
+    or -1 where all blocks share the entry.
     """
 
     def __init__(
@@ -48,6 +51,7 @@ class Layer:
         variables: Sequence[cp.Expression],
         *,
         gp: bool = False,
+        blocks: Mapping[cp.Variable, Any] | None = None,
         **options: Any,
     ) -> None:
         self._parameters, self._options = list(parameters), arguments.checked(options)
@@ -55,6 +59,7 @@ class Layer:
         _check_model(problem, variables)
         _check_parameters(problem, self._parameters)
         self._form = Form.of(problem, self._parameters, variables, gp)
+        self._form = self._form if blocks is None else self._form.in_blocks(blocks)
         self._dual_counts = [len(row.dual_variables) for row in problem.constraints]
         self._models: dict[bool, Model] = {}
         self._model(self._options.get("smoothing"))

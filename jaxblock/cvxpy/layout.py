@@ -9,8 +9,9 @@ import scipy.sparse as sp
 
 from jaxblock.cvxpy.affine import first_equal, placement
 from jaxblock.cvxpy.simplify import Simplified
-from jaxblock.models._decompose.detect import find_blocks, given_blocks
+from jaxblock.models._decompose.detect import LINKING_COLUMN, Structure, find_blocks, given_blocks
 from jaxblock.models._decompose.grouping import MAX_GROUPS, choose_groups, entry_hashes
+from jaxblock.models._decompose.labels import labelled_blocks
 
 # Below this many variables a second group costs more in compiling than blocks save in solving.
 _SMALL = 1000
@@ -29,14 +30,15 @@ class Group(NamedTuple):
     cones: np.ndarray
 
 
-def arrange(program: Simplified) -> tuple[list[Group], np.ndarray]:
-    """The groups, and the linking rows."""
-    rows, columns = _detect(program)
-    groups = _grouped(program, rows, columns)
-    if len(groups) > 1 and np.count_nonzero(program.kept_columns) < _SMALL:
-        rows = np.where(program.kept_rows, 0, -1)
-        groups = _grouped(program, rows, np.minimum(columns, 0))
-    return groups, np.flatnonzero(program.kept_rows & (rows < 0))
+def arrange(program: Simplified) -> tuple[list[Group], np.ndarray, bool]:
+    """The groups, the linking rows, and whether the first group is the linking columns."""
+    rows, columns = _structure(program)
+    groups, bordered = _grouped(program, rows, columns), bool((columns == LINKING_COLUMN).any())
+    size = np.count_nonzero(program.kept_columns) + bordered * np.count_nonzero(program.kept_rows)
+    if len(groups) > 1 and size < _SMALL and program.conic.blocks is None:
+        rows, bordered = np.where(program.kept_rows, 0, -1), False
+        groups = _grouped(program, rows, np.where(program.kept_columns, 0, -1))
+    return groups, np.flatnonzero(program.kept_rows & (rows < 0)), bordered
 
 
 def _cone_of_column(program: Simplified) -> np.ndarray:
@@ -44,27 +46,35 @@ def _cone_of_column(program: Simplified) -> np.ndarray:
     return np.repeat(np.arange(len(cones)), [cone.length for cone in cones]).astype(int)
 
 
-def _detect(program: Simplified) -> tuple[np.ndarray, np.ndarray]:
-    """A block number for each row and column; -1 if it is gone, or is a linking row."""
+def _structure(program: Simplified) -> tuple[np.ndarray, np.ndarray]:
+    """A block number for each row and column; -1 if it is gone or is a linking row."""
     conic, kept_rows, kept_columns = program.conic, program.kept_rows, program.kept_columns
-    (m, n), equal = conic.shape, conic.equal[kept_rows]
+    (m, n), equal = conic.shape, (conic.equal & ~program.ranges)[kept_rows]
     A = placement(conic.A.rows, conic.A.cols, (m, n))[kept_rows][:, kept_columns]
     P = placement(conic.P.rows, conic.P.cols, (n, n))
     cones = placement(_cone_of_column(program), program.cone_columns, (len(conic.cones), n))
     ties = sp.vstack([P + sp.eye_array(n), cones], format="csr")[:, kept_columns]
-    found = find_blocks(A, equal, ties)
-    if not found.columns.any():
-        # `find_blocks` scores by rows alone, so it misses wide blocks with few rows each.
-        wide = given_blocks(A, np.where(equal, np.arange(len(equal)), -1), ties)
-        even = 2 * np.bincount(wide.columns + 1).max() <= A.shape[1]
-        if even and _COLUMNS_PER_LINK * np.count_nonzero(~equal) <= A.shape[1]:
-            found = wide
+    if conic.blocks is None:
+        found = _detected(A, equal, ties)
+    else:
+        found = labelled_blocks(A, conic.blocks[kept_columns], ties)
     rows, columns = np.full(m, -1), np.full(n, -1)
     loose = max(found.rows.max(initial=0), found.columns.max()) + 1
-    columns[kept_columns] = np.where(found.columns < 0, loose, found.columns)
+    columns[kept_columns] = np.where(found.columns == -1, loose, found.columns)
     # A row without entries may have been given a block without columns.
-    rows[kept_rows] = np.where(np.isin(found.rows, found.columns), found.rows, -1)
+    used = np.isin(found.rows, found.columns) | (np.diff(A.indptr) > 0)
+    rows[kept_rows] = np.where(used, found.rows, -1)
     return rows, columns
+
+
+def _detected(A: sp.csr_array, equal: np.ndarray, ties: sp.csr_array) -> Structure:
+    found = find_blocks(A, equal, ties, linking_columns=True)
+    if found.columns.any():
+        return found
+    # `find_blocks` scores by rows alone, so it misses wide blocks with few rows each.
+    wide = given_blocks(A, np.where(equal, np.arange(len(equal)), -1), ties)
+    even = 2 * np.bincount(wide.columns + 1).max() <= A.shape[1]
+    return wide if even and _COLUMNS_PER_LINK * np.count_nonzero(~equal) <= A.shape[1] else found
 
 
 def _table(block: np.ndarray, count: int, order: np.ndarray | None = None) -> sp.csr_array:
@@ -84,9 +94,11 @@ def _padded(table: sp.csr_array, members: np.ndarray) -> np.ndarray:
 
 def _grouped(program: Simplified, rows: np.ndarray, columns: np.ndarray) -> list[Group]:
     A, cones, cone_of = program.conic.A, program.conic.cones, _cone_of_column(program)
-    names = np.unique(columns[columns >= 0])
-    rows, columns = (np.where(v < 0, -1, np.searchsorted(names, v)) for v in (rows, columns))
+    # The linking columns, if there are any, are block 0.
+    names = np.setdiff1d(np.r_[rows, columns], -1)
+    rows, columns = (np.where(v == -1, -1, np.searchsorted(names, v)) for v in (rows, columns))
     count, shapes = len(names), [(cone.kind.__name__, cone.length) for cone in cones]
+    border = names == LINKING_COLUMN
     order = np.array(sorted(range(len(cones)), key=shapes.__getitem__), int)
     first = program.cone_columns[np.searchsorted(cone_of, np.arange(len(cones)))]
     block_cones = _table(columns[first], count, order)
@@ -97,8 +109,9 @@ def _grouped(program: Simplified, rows: np.ndarray, columns: np.ndarray) -> list
     kinds = np.array([seen.setdefault(tuple(shapes[k] for k in own), len(seen)) for own in lists])
     if len(seen) > MAX_GROUPS:
         rare = ~np.isin(kinds, np.argsort(-np.bincount(kinds))[: MAX_GROUPS - 1])
-        merged = np.append(np.where(rare, np.argmax(rare), np.arange(count)), -1)
-        return _grouped(program, merged[rows], merged[columns])
+        if np.count_nonzero(rare := rare & ~border) > 1:
+            merged = np.append(np.where(rare, names[np.argmax(rare)], names), -1)
+            return _grouped(program, merged[rows], merged[columns])
 
     plain = columns.copy()
     plain[program.cone_columns] = -1
@@ -109,14 +122,15 @@ def _grouped(program: Simplified, rows: np.ndarray, columns: np.ndarray) -> list
         out[table.indices] = np.arange(table.nnz) - np.repeat(
             table.indptr[:-1], np.diff(table.indptr)
         )
-    D = A.only(rows[A.rows] >= 0)
+    D = A.only((rows[A.rows] >= 0) & ~border[columns[A.cols]])
     marks = entry_hashes(place[1][D.rows], place[0][D.cols], 1.0 + first_equal(D.terms))
-    sizes, heights = np.bincount(columns[columns >= 0]), np.diff(tables[2].indptr)
-    return [
-        Group(
-            np.hstack([_padded(table, members) for table in tables[:2]]),
-            _padded(tables[2], members),
-            _padded(block_cones, members),
-        )
-        for members in choose_groups(sizes, heights, kinds, np.bincount(rows[D.rows], marks, count))
-    ]
+    sizes, heights = np.bincount(columns[columns >= 0], minlength=count), np.diff(tables[2].indptr)
+    hashes = np.bincount(rows[D.rows], marks, count)
+
+    def group(members: np.ndarray) -> Group:
+        own = np.hstack([_padded(table, members) for table in tables[:2]])
+        # Rows on linking columns alone need a variable to be a block.
+        own = own if own.size else np.full((len(members), 1), -1)
+        return Group(own, _padded(tables[2], members), _padded(block_cones, members))
+
+    return list(map(group, choose_groups(sizes, heights, np.where(border, -1, kinds), hashes)))

@@ -6,18 +6,21 @@ those maps as sparse matrices. The model's own arrays are flattened row by row.
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy import settings
+from cvxpy.lin_ops.backends.coo_backend import CooTensor
 from cvxpy.reductions import CvxAttr2Constr
 
 from jaxblock.cvxpy.affine import constant_part, placement
-from jaxblock.cvxpy.atoms import keeping_atoms
+from jaxblock.cvxpy.atoms import in_cones, keeping_atoms
 from jaxblock.cvxpy.conic import Conic
 from jaxblock.cvxpy.dpp import parametrised, refuse_non_dpp, without_values
 from jaxblock.cvxpy.solver import Solver
@@ -28,6 +31,20 @@ class _Unevaluated(Solver):
 
     def apply(self, problem: Any) -> tuple[dict, dict]:
         return self._prepare_data_and_inv_data(problem)[1:]
+
+
+@contextlib.contextmanager
+def _in_linear_memory() -> Iterator[None]:
+    """CVXPY multiplies by a parameter of n entries by way of n^2 row pointers. This needs none."""
+
+    def tocoo(tensor: Any) -> sp.coo_array:
+        places = tensor.param_idx * tensor.m + tensor.row, tensor.col
+        matrix = sp.coo_array((tensor.data, places), (tensor.param_size * tensor.m, tensor.n))
+        matrix.sum_duplicates()
+        return matrix
+
+    with mock.patch.object(CooTensor, "tocoo", tocoo):
+        yield
 
 
 def _numbered(leaf: Any, start: int) -> np.ndarray:
@@ -45,23 +62,15 @@ def _selection(numbers: Any, width: int, scale: Any = 1.0) -> sp.csr_array:
 class Reductions:
     """CVXPY's chain of reductions from a DPP problem to its conic form, `program`.
 
-    The atoms that are `kept` are not in it.
+    The atoms that are `kept` are not in it. Those `lowered` to cones are named.
     """
 
     def __init__(self, problem: cp.Problem) -> None:
         # A copy, so that the caller's problem keeps what it has cached for its own solver.
-        self._problem, copy = problem, parametrised(problem)
-        smooth, self.kept = keeping_atoms(copy)
-        self._reduce(smooth)
-        # Beside a cone, a function would need a copy of every variable of its group.
-        dims = self.program.cone_dims
-        if self.kept and dims.zero + dims.nonneg < self.program.constr_size:
-            self.kept = []
-            self._reduce(copy)
-
-    def _reduce(self, copy: cp.Problem) -> None:
+        self._problem, (copy, self.kept) = problem, keeping_atoms(parametrised(problem))
+        self.lowered = in_cones(copy)
         try:
-            with without_values(copy):
+            with without_values(copy), _in_linear_memory():
                 found = copy.get_problem_data(_Unevaluated(), enforce_dpp=True)
         except cp.error.DPPError:
             refuse_non_dpp(self._problem)

@@ -11,13 +11,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxblock._tree import replace
-from jaxblock.cvxpy.affine import AffineMap, placement, scaled
-from jaxblock.cvxpy.atoms import KINDS
+from jaxblock.cvxpy.affine import AffineMap, Entries, placement, scaled
 from jaxblock.cvxpy.bounds import Sides, uncrossed
-from jaxblock.cvxpy.conic import Conic, check_constants, hermitian_average
+from jaxblock.cvxpy.conic import KINDS, Conic, check_constants, hermitian_average
 from jaxblock.cvxpy.layout import arrange
 from jaxblock.cvxpy.simplify import simplify
 from jaxblock.cvxpy.template import Template
+from jaxblock.models._support.reports import described
 from jaxblock.problem import Problem
 from jaxblock.prox.sets import INFINITY
 from jaxblock.solution import Certificate
@@ -36,9 +36,9 @@ class Program:
     def __init__(self, conic: Conic, sizes: Sequence[int]) -> None:
         check_constants(conic)
         self.conic, self._simple = conic, simplify(conic)
-        simple, (groups, links) = self._simple, arrange(self._simple)
+        simple, (groups, links, self._bordered) = self._simple, arrange(self._simple)
         self._groups, self._links = groups, links
-        self._template = Template(simple, groups, links, sizes)
+        self._template = Template(simple, groups, links, self._bordered, sizes)
         self._columns = np.concatenate([group.columns.ravel() for group in groups])
         self._rows = np.concatenate([*(group.rows.ravel() for group in groups), links])
         self.source_sizes = [len(self._columns), len(self._rows), *[len(self._columns)] * 2, *sizes]
@@ -63,7 +63,7 @@ class Program:
         p = placement(np.arange(width), starts[4] + np.arange(width), (width, total))
         x = simple.T @ u + simple.shift @ p
 
-        y = -scaled(1.0 * ~conic.in_cone, source(1, self._rows, m))
+        y = -scaled(1.0 * ~(conic.in_cone | simple.ranges), source(1, self._rows, m))
         cones = placement(np.flatnonzero(conic.in_cone), simple.cone_columns, (m, size))
         y += cones @ (z_lower + z_upper)
         rows, cols, values = simple.bounds
@@ -75,6 +75,16 @@ class Program:
         P, A = solved @ conic.P.at(one, (n, n)), solved @ conic.A.at(one, (m, n)).T
         y -= solved @ conic.c @ p + P @ x + A @ y
         return x, hermitian_average(conic) @ y
+
+    def range_rows(self) -> Entries:
+        """The matrix from the problem's flat x to the variables in it that hold a range's row."""
+        simple, inside = self._simple, np.flatnonzero(self._columns >= 0)
+        A, place = simple.conic.A, np.zeros(simple.conic.shape[1], int)
+        A, place[self._columns[inside]] = A.only(simple.ranges[A.rows]), inside
+        column = np.zeros(len(simple.ranges), int)
+        column[simple.bounds.rows] = simple.bounds.cols
+        A = A.only(A.cols != column[A.rows])
+        return Entries(place[column[A.rows]], place[A.cols], A.terms)
 
     def problem(self, parameters: Sequence[Any], dtype: Any) -> tuple[Problem, list[Any]]:
         """The problem, and for each group an `(N, n)` mask of the variables whose bounds cross.
@@ -131,15 +141,15 @@ class Program:
 
     def describe(self) -> str:
         """One line on the program's size, and on the blocks that were found."""
-        conic, shapes = self.conic, [(*g.rows.shape, g.columns.shape[1]) for g in self._groups]
+        conic, groups, own = self.conic, self._groups, self.conic.functions
         kind = "conic program" if conic.cones else "QP" if len(conic.P.rows) else "LP"
         text = "{} with {:,} rows and {:,} columns".format(kind, *conic.shape)
-        if conic.functions is not None:
-            numbers, counts = np.unique(conic.functions.kinds, return_counts=True)
-            pairs = zip(numbers, counts, strict=True)
-            terms = ", ".join(f"{c:,} {KINDS[k].__name__}" for k, c in pairs if k >= 0)
-            text += f" and functions ({terms})"
-        if (count := sum(shape[0] for shape in shapes)) == 1:
-            return f"{text}, as one block"
-        found = ", ".join("{:,} of {:,} x {:,}".format(*shape) for shape in shapes)
-        return f"{text}; found {count:,} blocks ({found}) and {len(self._links):,} linking rows"
+        if own is not None:
+            counts = {kind.__name__: (own.kinds == k).sum() for k, kind in enumerate(KINDS)}
+            counts["Hinge"] = own.bent.sum()
+            text += f" and functions ({', '.join(f'{c:,} {k}' for k, c in counts.items() if c)})"
+        if conic.cones and conic.lowered:
+            text += f", with cones for {', '.join(conic.lowered)}"
+        shapes = [(*g.rows.shape, g.columns.shape[1]) for g in groups]
+        origin = "found" if conic.blocks is None else "given"
+        return text + described(origin, shapes, len(self._links), self._bordered)

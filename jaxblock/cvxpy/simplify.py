@@ -1,4 +1,4 @@
-"""Undo what the conic form adds: helper variables, bounds written as rows, and cones on rows.
+"""Undo what the conic form adds: helper variables, and bounds, ranges and cones written as rows.
 
 Each step reads only constants and patterns, so it holds for all values of the parameters. Rows
 and columns keep their numbers, and those that are gone are marked.
@@ -29,6 +29,8 @@ from jaxblock.cvxpy.conic import Conic
 _MOST_PRODUCTS = 10_000_000
 _LARGEST_ORDER = 128
 _WORST_CONDITION = 1e4
+# Blocks larger than this may have only so many times the entries of `F`, which a wide one exceeds.
+_ANY_ORDER, _MOST_GROWTH = 32, 4
 
 
 class Pivots(NamedTuple):
@@ -52,25 +54,29 @@ class Simplified(NamedTuple):
     shift: Terms
     helpers: Pivots
     bounds: Pivots
+    ranges: np.ndarray  # the rows that now tie a range to a column, whose upper bound they were
 
 
 def simplify(conic: Conic) -> Simplified:
     (m, n), width = conic.shape, conic.b.shape[1]
     helpers = _helpers(conic)
     conic, T, shift = _eliminated(conic, helpers)
+    limits, (conic, ranges) = conic.b, _with_range_columns(conic)
     conic, carriers, cone_columns = _with_cone_columns(conic)
     size = conic.shape[1]
     conic, S, offset = _eliminated(conic, carriers, slack_stays=True)
-    bounds = _bounds(conic, cone_columns)
+    bounds, ranged = _bounds(conic, cone_columns), np.isin(np.arange(m), ranges.rows)
+    kept_rows = ~np.isin(np.arange(m), np.r_[helpers.rows, carriers.rows, bounds.rows])
+    bounds = Pivots(*map(np.concatenate, zip(bounds, ranges, strict=True)))
+    limits = _only(~ranged, conic.b) + _only(ranged, limits)
 
     def side(sign: int) -> Terms:
         rows, cols, values = (part[np.sign(bounds.values) == sign] for part in bounds)
         absent = np.full(size, sign * np.inf)
         absent[cols] = 0
-        given = placement(cols, rows, (size, m), 1 / values) @ conic.b
+        given = placement(cols, rows, (size, m), 1 / values) @ limits
         return tidy(given + constants(absent, width))
 
-    kept_rows = ~np.isin(np.arange(m), np.r_[helpers.rows, carriers.rows, bounds.rows])
     return Simplified(
         conic._replace(A=conic.A.only(kept_rows[conic.A.rows]), equal=conic.equal | conic.in_cone),
         side(-1),
@@ -82,7 +88,36 @@ def simplify(conic: Conic) -> Simplified:
         T @ offset[:n] + shift,
         helpers,
         bounds,
+        ranged,
     )
+
+
+def _only(mask: np.ndarray, terms: Terms) -> Terms:
+    """0 for the other numbers, even if they are infinite."""
+    kept = np.flatnonzero(mask)
+    return placement(kept, kept, (len(mask), len(mask))) @ terms
+
+
+def _with_range_columns(conic: Conic) -> tuple[Conic, Pivots]:
+    """Turn `a'x <= b` and `-a'x <= d` into `a'x = v` and `-v <= d`. The pivots are of `v <= b`."""
+    (m, n), width, rng = conic.shape, conic.b.shape[1], np.random.default_rng(0)
+    A, lengths = conic.A, np.bincount(conic.A.rows, minlength=m)
+    rows = np.flatnonzero(~(conic.equal | conic.in_cone) & (lengths > 1))
+    samples = (A.at(rng.uniform(1, 2, width), (m, n)) @ rng.uniform(1, 2, (n, 2)))[rows]
+    keys, sign = samples.view(complex)[:, 0], np.sign(samples[:, 0])
+    _, *places = np.intersect1d(keys[sign > 0], -keys[sign < 0], return_indices=True)
+    upper, lower = np.sort([rows[sign > 0][places[0]], rows[sign < 0][places[1]]], axis=0)
+    upper, lower = np.sort(upper), lower[np.argsort(upper)]
+    added, tied = n + np.arange(len(upper)), np.isin(np.arange(m), upper)
+    minus = constants(-np.ones(2 * len(added)), width)
+    ranged = conic.widened(len(added))._replace(
+        A=A.only(~np.isin(A.rows, lower)).plus(
+            Entries(np.r_[upper, lower], np.tile(added, 2), minus)
+        ),
+        b=_only(~tied, conic.b),
+        equal=conic.equal | tied,
+    )
+    return ranged, Pivots(upper, added, np.ones(len(added)))
 
 
 def _pivots(A: Entries, candidates: np.ndarray, *distinct: np.ndarray) -> Pivots:
@@ -128,8 +163,7 @@ def _helpers(conic: Conic) -> Pivots:
     pushed = (lengths == 1) & limited & costless & only_limit & eases & ~alone
 
     # In each row, prefer to eliminate a variable that is in P, as CVXPY's own helpers are.
-    plain = True if conic.functions is None else conic.functions.kinds[A.cols] < 0
-    candidates = np.flatnonzero(constant_column & plain & (defined | pushed))
+    candidates = np.flatnonzero(constant_column & conic.plain[A.cols] & (defined | pushed))
     candidates = candidates[np.argsort(~squared[candidates], kind="stable")]
     found = _pivots(A, candidates, A.rows, A.cols)
     if not _keeps_cost_simple(conic, found):
@@ -148,7 +182,8 @@ def _keeps_cost_simple(conic: Conic, pivots: Pivots) -> bool:
     P = placement(P.rows, P.cols, (n, n), constant_part(P.terms))
     block = connected_components(P.astype(bool), directed=False)[1]
     touched = np.setdiff1d(A.cols[np.isin(A.rows, pivots.rows[lengths > 2])], pivots.cols)
-    if np.bincount(block)[block[touched]].max() > _LARGEST_ORDER:
+    order, grown = np.bincount(block)[block[touched]].max(), P.nnz - len(conic.P.rows)
+    if order > (_LARGEST_ORDER if grown <= _MOST_GROWTH * lengths.sum() else _ANY_ORDER):
         return False
     members = np.split(np.argsort(block), np.cumsum(np.bincount(block)))
     spectra = (
@@ -193,17 +228,15 @@ def _eliminated(
 def _with_cone_columns(conic: Conic) -> tuple[Conic, Pivots, np.ndarray]:
     """Give each s in a cone a column: that of its row's only variable if free, or a new one."""
     A, (m, n), width, in_cone = conic.A, conic.shape, conic.b.shape[1], conic.in_cone
-    single = (_row_lengths(conic) == 1) & ~varies(A.terms)
+    single = (_row_lengths(conic) == 1) & ~varies(A.terms) & conic.plain[A.cols]
     bounded = np.isin(A.cols, A.cols[single & ~(conic.equal | in_cone)[A.rows]])
     affine = _constant_columns(conic)[A.cols] | (np.diff(conic.b.indptr) == 0)[A.rows]
     carriers = _pivots(A, np.flatnonzero(single & in_cone[A.rows] & ~bounded & affine), A.cols)
     rows = np.setdiff1d(np.flatnonzero(in_cone), carriers.rows)
     added, column = n + np.arange(len(rows)), np.zeros(m, int)
     column[carriers.rows], column[rows] = carriers.cols, added
-    wider = conic._replace(
-        A=A.plus(Entries(rows, added, constants(np.ones(len(rows)), width))),
-        c=sp.vstack([conic.c, sp.csr_array((len(rows), width))], format="csr"),
-    )
+    ones = Entries(rows, added, constants(np.ones(len(rows)), width))
+    wider = conic.widened(len(rows))._replace(A=A.plus(ones))
     return wider, carriers, column[in_cone]
 
 

@@ -93,10 +93,14 @@ class Starter:
         summed = placement(A.rows, np.arange(len(A.rows)), (m, len(A.rows)))
         whole = sp.hstack([back, -slacks @ summed, slacks @ conic.b - back @ shift])
         self._back = AffineMap(whole, [n, len(A.rows), *sizes], (width,))
+        self._ranges = ranges = program.range_rows()
+        self._range_entries = AffineMap(ranges.terms, sizes, ranges.rows.shape)
 
     def __call__(self, values: Array, flat: list[Array]) -> Any:
         x = jnp.asarray(self._spread([values], values.dtype))
         for fill in self._passes:
             x = fill(x, flat)
         terms = self._entries(flat, x.dtype) * x[self._cols.astype("i4")]
-        return jnp.asarray(self._back([x, terms, *flat], x.dtype))
+        x = jnp.asarray(self._back([x, terms, *flat], x.dtype))
+        rows, cols = (index.astype("i4") for index in self._ranges[:2])
+        return x.at[rows].add(self._range_entries(flat, x.dtype) * x[cols])

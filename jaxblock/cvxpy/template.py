@@ -16,8 +16,8 @@ import scipy.sparse as sp
 
 from jaxblock._tree import replace
 from jaxblock.cvxpy.affine import AffineMap, Entries, constants, first_equal
-from jaxblock.cvxpy.atoms import KINDS
 from jaxblock.cvxpy.bounds import Sides
+from jaxblock.cvxpy.conic import KINDS
 from jaxblock.cvxpy.layout import Group
 from jaxblock.cvxpy.simplify import Simplified
 from jaxblock.linalg.matrices import SparseStack, as_matrix, to_scipy
@@ -25,6 +25,7 @@ from jaxblock.models._decompose.grouping import shared, stack_entries
 from jaxblock.problem import Blocks
 from jaxblock.prox import Box, NonNegative, PowerCone, Product
 from jaxblock.prox.atoms import Mixed
+from jaxblock.prox.hinge import Hinge, HingeAnd
 
 _ZERO, _BELOW, _ABOVE = range(3)  # the labels of 0 and of the two infinities
 # A matrix that all blocks share is dense up to this many entries: one product then serves them all.
@@ -35,7 +36,12 @@ class Template:
     """`blocks` and `b0`, with `AffineMap`s, `Sides` and NumPy arrays for leaves."""
 
     def __init__(
-        self, program: Simplified, groups: list[Group], links: np.ndarray, sizes: Sequence[int]
+        self,
+        program: Simplified,
+        groups: list[Group],
+        links: np.ndarray,
+        bordered: bool,
+        sizes: Sequence[int],
     ) -> None:
         conic, self._sizes = program.conic, sizes
         special = constants(np.array([0, -np.inf, np.inf]), sum(sizes) + 1)
@@ -49,18 +55,26 @@ class Template:
         equal = np.append(conic.equal, True)
         (m, n), A, P = conic.shape, (conic.A, labels[5]), (conic.P, labels[6])
 
+        linking = _positions(links[None], m)
+
         def group(columns: np.ndarray, rows: np.ndarray, cones: np.ndarray) -> Blocks:
             where, needed = _positions(columns, n), len(links) > 0 and columns is groups[0].columns
-            linking = _positions(links[None], m)
+            own, (count, size), height = _positions(rows, m), columns.shape, rows.shape[1]
+            T = None
+            if bordered and height:
+                first = groups[0].columns
+                shape = count, height, first.size
+                T = self._matrix(*A, own, _positions(first, n), shape, False, by_row=True)
             return replace(
                 Blocks(),
+                **{} if T is None else {"T": T},
                 c=self._map(c[columns]),  # never shared, since it may be all that tells N
-                Q=self._matrix(*P, where, where, columns.shape, columns.shape[1], False),
-                A=self._matrix(*A, linking, where, columns.shape, len(links), needed),
-                D=self._matrix(*A, _positions(rows, m), where, columns.shape, rows.shape[1], True),
+                Q=self._matrix(*P, where, where, (count, size, size), False),
+                A=self._matrix(*A, linking, where, (count, len(links), size), needed),
+                D=self._matrix(*A, own, where, (count, height, size), True),
                 b=self._sides(b[rows], equal[rows]),
                 domain=self._domain(lower[columns], upper[columns], conic.cones, cones),
-                theta=conic.functions and self._theta(conic.functions.kinds, labels[7:9], columns),
+                theta=conic.functions and self._theta(conic.functions.kinds, labels[7:11], columns),
             )
 
         # Labels pass through JAX arrays of floats, and must come out exact.
@@ -78,22 +92,30 @@ class Template:
         labels: np.ndarray,
         rows: np.ndarray,
         columns: np.ndarray,
-        shape: tuple[int, ...],
-        height: int,
+        shape: tuple[int, int, int],
         needed: bool,
+        by_row: bool = False,
     ) -> Any:
-        i, (lane, j) = rows[1, entries.rows], columns[:, entries.cols]
-        own = (i >= 0) & (lane >= 0)
-        if not height or not (needed or own.any()):
+        """An entry belongs to the block of its column, or if `by_row` to that of its row."""
+        (block, i), (lane, j) = rows[:, entries.rows], columns[:, entries.cols]
+        own, lane = (i >= 0) & (j >= 0), block if by_row else lane
+        if not shape[1] or not (needed or own.any()):
             return None
-        size = shape[0], height, shape[1]
-        stack = as_matrix(stack_entries(lane[own], i[own], j[own], 1.0 * labels[own], size), "A")
+        stack = as_matrix(stack_entries(lane[own], i[own], j[own], 1.0 * labels[own], shape), "A")
         one = isinstance(stack, SparseStack) and stack.values.ndim == 1 and not stack.pattern.count
-        if one and shape[0] > 1 and height * shape[1] <= _SMALL_MATRIX:
-            return self._map(to_scipy(stack, 0, size[1:]).toarray())  # type: ignore[arg-type]
+        if one and shape[0] > 1 and shape[1] * shape[2] <= _SMALL_MATRIX:
+            return self._map(to_scipy(stack, 0, shape[1:]).toarray())  # type: ignore[arg-type]
         return jax.tree.map(self._map, stack)
 
     def _theta(self, kinds: np.ndarray, labels: Sequence[np.ndarray], columns: np.ndarray) -> Any:
+        smooth = self._smooth(kinds, labels[:2], columns)
+        above, below = (np.append(side, _ZERO)[columns] for side in labels[2:])
+        if not (above.any() or below.any()):
+            return smooth
+        hinge = replace(Hinge(), above=self._map(shared(above)), below=self._map(shared(below)))
+        return hinge if smooth is None else HingeAnd(hinge, smooth)
+
+    def _smooth(self, kinds: np.ndarray, labels: Sequence[np.ndarray], columns: np.ndarray) -> Any:
         kinds, members = np.append(kinds, -1)[columns], []
         present = np.unique(kinds[kinds >= 0])
         for number in present:

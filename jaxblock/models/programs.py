@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from jaxblock.models._decompose.detect import find_blocks, given_blocks, one_block
 from jaxblock.models._decompose.partition import partition
 from jaxblock.models._decompose.presolve import Flat, intervals, presolve
-from jaxblock.models._support.reports import heaviest, listing
+from jaxblock.models._support.reports import described, heaviest, listing
 from jaxblock.models.base import Model, Table
 from jaxblock.solution import Solution, Status
 
@@ -56,10 +56,12 @@ class FlatProgram(Model):
         elif small and size_classes:
             structure = whole
         else:
-            structure = find_blocks(reduced.matrix, reduced.row_lower == reduced.row_upper, ties)
+            equal = reduced.row_lower == reduced.row_upper
+            structure = find_blocks(reduced.matrix, equal, ties, linking_columns=not small)
         self.problem, self._layout = partition(reduced, structure, rounded=small and size_classes)
         # Several groups cost more than they save if the program is small or one block dominates.
-        lopsided = 4 * max(shape.size for shape in self.problem.shapes) > len(reduced.c)
+        shapes = self.problem.shapes[self._layout.bordered :]
+        lopsided = 4 * max(shape.size for shape in shapes) > len(reduced.c)
         if (small or (lopsided and blocks is None)) and len(self.problem.blocks) > 1:
             self.problem, self._layout = partition(reduced, whole)
 
@@ -110,15 +112,8 @@ class FlatProgram(Model):
         text = "{} with {:,} rows and {:,} columns".format(self._kind, *flat.matrix.shape)
         if layout.shape != flat.matrix.shape:
             text += " ({:,} and {:,} after presolve)".format(*layout.shape)
-        count = sum(len(columns) for columns in layout.columns)
-        if count == 1:
-            return f"{text}, as one block"
-        groups = ", ".join(
-            f"{len(rows):,} of {rows.shape[1]:,} x {columns.shape[1]:,}"
-            for rows, columns in zip(layout.rows, layout.columns, strict=True)
-        )
-        links = len(layout.links)
-        return f"{text}; {self._origin} {count:,} blocks ({groups}) and {links:,} linking rows"
+        shapes = [(count, rows, size) for count, size, rows in self.problem.shapes]
+        return text + described(self._origin, shapes, len(layout.links), layout.bordered)
 
     def diagnose(self, solution: Solution) -> str:
         status = int(solution.status)

@@ -2,8 +2,10 @@
 
 Take away the linking rows, and the blocks are the connected components of what is left. So the
 search is over sets of rows. Modellers leave clues: linking rows tend to be all of one kind,
-longer than the others, or written together at one end. Each clue orders the rows, and one
-spanning forest per order scores every cut of that order at once, in near-linear time.
+longer or shorter than the others, or written together at one end. Each clue orders the rows, and
+one spanning forest per order scores every cut of that order at once, in near-linear time.
+
+Linking columns are far longer than the others. The same search runs without them.
 """
 
 from __future__ import annotations
@@ -20,6 +22,14 @@ _WORTH_SPLITTING = 0.1
 _GOOD_ENOUGH = 0.45
 # The limit on `squares / kept^2`, which is 0.5 for two equal blocks. It rejects one dominant block.
 _MOST_CONCENTRATED = 0.51
+_LOPSIDED = 0.3
+LINKING_COLUMN = -2
+# Linking columns number at most this many, and each needs this many rows that they link.
+_MOST_COLUMNS, _ROWS_PER_COLUMN = 2000, 3
+# They must improve the score by this much, since they are a group of their own.
+_WORTH_A_BORDER = 0.02
+# So many columns that are in linking rows only, or rows that have linking columns only, are few.
+_FEW = 32
 
 
 class Structure(NamedTuple):
@@ -27,7 +37,8 @@ class Structure(NamedTuple):
 
     Attributes:
         rows: `(m,)`; -1 marks a linking row.
-        columns: `(n,)`; -1 marks a column that appears in linking rows only.
+        columns: `(n,)`; -1 marks a column that appears in linking rows only, and -2 a linking
+            column.
     """
 
     rows: np.ndarray
@@ -39,28 +50,82 @@ def one_block(m: int, n: int) -> Structure:
     return Structure(np.zeros(m, int), np.zeros(n, int))
 
 
-def find_blocks(matrix: Any, equalities: np.ndarray | None = None, ties: Any = None) -> Structure:
+def find_blocks(
+    matrix: Any,
+    equalities: np.ndarray | None = None,
+    ties: Any = None,
+    *,
+    linking_columns: bool = False,
+) -> Structure:
     """Split a matrix into blocks and few linking rows, or into one block if none stand out.
 
     Args:
         matrix: `(m, n)`, dense or SciPy sparse.
         equalities: `(m,)`, true for the equality rows. It is only a clue.
         ties: `(k, n)`; the columns that meet in a row of it stay in one block. Pass `Q` here.
+        linking_columns: also look for a few columns that the blocks share.
     """
     pattern, bundle = _merge_tied_columns(matrix, ties)
-    best, best_score = None, _WORTH_SPLITTING
+    best, score = _best_rows(pattern, equalities, 0)
+    border, sizes = np.zeros(pattern.shape[1], bool), np.bincount(bundle)
+    for long in _long_columns(pattern, sizes) if linking_columns else ():
+        rest, count = _without(pattern, long), sizes[long].sum()
+        empty = np.diff(rest.indptr) == 0
+        # Rows on those columns alone are linking rows, unless they are many.
+        own = empty if equalities is None else empty & ~equalities
+        inside = ~empty | (own & (np.count_nonzero(own) > max(count, _FEW)))
+        clue = None if equalities is None else equalities[inside]
+        rows, new = _best_rows(rest[inside], clue, count + np.count_nonzero(~inside))
+        if rows is not None and new > score + _WORTH_A_BORDER:
+            best, score, border = np.full(len(inside), -1), new, long
+            best[inside] = rows
+    if best is None:
+        return one_block(pattern.shape[0], len(bundle))
+    return with_border(_with_columns(_without(pattern, border), bundle, best), border[bundle])
+
+
+def with_border(structure: Structure, border: np.ndarray) -> Structure:
+    """With these linking columns. A few that are in no block join them, and save a group."""
+    if not border.any():
+        return structure
+    loose = (structure.columns < 0) & ~border
+    border = border | (loose & (np.count_nonzero(loose) <= _FEW))
+    return Structure(structure.rows, np.where(border, LINKING_COLUMN, structure.columns))
+
+
+def _without(pattern: sp.csr_array, columns: np.ndarray) -> sp.csr_array:
+    return sp.csr_array(pattern.multiply(~columns)) != 0 if columns.any() else pattern
+
+
+def _long_columns(pattern: sp.csr_array, sizes: np.ndarray) -> Iterator[np.ndarray]:
+    """Masks of the columns that are twice as long as the next, and of all that rows share."""
+    lengths = np.bincount(pattern.indices, minlength=len(sizes))
+    found = np.unique(np.r_[0, lengths])
+    gaps = found[1:][(found[1:] >= 2 * found[:-1]) & (found[1:] >= 8)]
+    for least in np.unique(np.r_[gaps[-3:], found[found > 1][:1]])[::-1]:
+        long = lengths >= least
+        count, rows = sizes[long].sum(), np.count_nonzero(pattern @ long)
+        if count <= min(_MOST_COLUMNS, rows / _ROWS_PER_COLUMN):
+            yield long
+
+
+def _best_rows(
+    pattern: sp.csr_array, equalities: np.ndarray | None, linking_already: int
+) -> tuple[np.ndarray | None, float]:
+    """A block number for each row, if any stand out, and its score."""
+    best, best_score = None, 0.0
     for linking in _candidates(pattern, equalities):
         rows = _absorb_linking_rows(pattern, _components(pattern, linking))
         sizes = np.bincount(rows[rows >= 0]).astype(float)
         kept, squares = sizes.sum(), sizes @ sizes
-        score = _score(kept, squares, len(rows))
-        if score > best_score and squares <= _MOST_CONCENTRATED * kept**2:
-            best, best_score = rows, score
+        score = _score(kept, squares, len(rows) + linking_already)
+        if score > _WORTH_SPLITTING and squares <= _MOST_CONCENTRATED * kept**2:
+            # A cut that frees only some blocks leaves the others as one that takes all the time.
+            score *= _LOPSIDED if sizes.max() > max(kept / 4, 4 * np.median(sizes)) else 1
+            best, best_score = (rows, score) if score > best_score else (best, best_score)
         if best_score >= _GOOD_ENOUGH:
             break
-    if best is None:
-        return one_block(pattern.shape[0], len(bundle))
-    return _with_columns(pattern, bundle, best)
+    return best, best_score
 
 
 def given_blocks(matrix: Any, rows: np.ndarray, ties: Any = None) -> Structure:
@@ -112,9 +177,11 @@ def _candidates(pattern: sp.csr_array, equalities: np.ndarray | None) -> Iterato
     if mixed:
         yield ~np.asarray(equalities, bool)
         yield np.asarray(equalities, bool)
-    yield _best_cut(pattern, np.argsort(np.diff(pattern.indptr), kind="stable"))
+    lengths = np.diff(pattern.indptr)
+    yield _best_cut(pattern, np.argsort(lengths, kind="stable"))
     yield _best_cut(pattern, np.arange(m))
     yield _best_cut(pattern, np.arange(m)[::-1])
+    yield lengths == lengths.min()
 
 
 def _row_graph(pattern: sp.csr_array) -> sp.csr_array:

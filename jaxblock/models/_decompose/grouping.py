@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from jaxblock.linalg import Diagonal, SparseStack
+from jaxblock.linalg.matrices import ragged
 from jaxblock.models._support.arrays import Array, namespace
 
 MAX_GROUPS = 4
@@ -16,6 +16,8 @@ MAX_GROUPS = 4
 # What one more group costs per step, in variables: 1,000 to run its kernels, and the rest to
 # compile them. That is half a second, spread over 5,000 steps of 10 ns a variable.
 _GROUP_COST = 11_000
+# A group without rows has no factor to compile.
+_COST_WITHOUT_ROWS = 2_000
 # The share of nonzeros from which a dense product beats gathering.
 _DENSE = 0.25
 # The number of rows from which a factor tends to be sparse.
@@ -60,7 +62,8 @@ def choose_groups(
 
 def _work(count: np.ndarray, n: np.ndarray, m: np.ndarray, factors: np.ndarray) -> np.ndarray:
     """A group's cost per step, in variables: a pass over its vectors and one over each factor."""
-    return _GROUP_COST + count * (n + m) + factors * m * np.minimum(m, _SPARSE_FACTOR) / 8
+    fixed = np.where(m > 0, _GROUP_COST, _COST_WITHOUT_ROWS)
+    return fixed + count * (n + m) + factors * m * np.minimum(m, _SPARSE_FACTOR) / 8
 
 
 def entry_hashes(rows: np.ndarray, columns: np.ndarray, values: Array) -> Array:
@@ -88,10 +91,8 @@ def stack_entries(
     # A union of unlike patterns adds fill to a sparse factor, so few large blocks allow less of it.
     waste = 1.25 if count < 8 and m > _SPARSE_FACTOR else 2
     if count * len(places) > waste * len(values) and namespace(values) is np:
-        # Coordinates, since a row pointer per block would take memory for every linking row.
-        ends = np.cumsum(np.bincount(block, minlength=count))
-        owned = np.split(np.argsort(block, kind="stable"), ends[:-1])
-        return [sp.coo_array((values[k], (rows[k], columns[k])), (m, n)) for k in owned]
+        order = np.argsort(block, kind="stable")
+        return ragged(rows[order], columns[order], values[order], (m, n), block[order], count)
     table = shared(_scatter(values, (block, place), (count, len(places))))
     return SparseStack(*np.divmod(places, n), table, (m, n))
 

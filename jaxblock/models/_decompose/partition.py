@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from jaxblock.models._decompose.detect import Structure
+from jaxblock.models._decompose.detect import LINKING_COLUMN, Structure
 from jaxblock.models._decompose.grouping import (
     MAX_GROUPS,
     choose_groups,
@@ -32,6 +32,7 @@ class Layout(NamedTuple):
     rows: list[np.ndarray]
     links: np.ndarray
     shape: tuple[int, int]
+    bordered: bool  # whether the first group is the linking columns
 
     def by_column(self, groups: Sequence[Any]) -> np.ndarray:
         """A solution's `x` or `z` in flat order."""
@@ -70,13 +71,15 @@ def partition(
     links = np.flatnonzero(row_block < 0)
     row_place[links] = np.arange(len(links))
     A, D = _select(flat.matrix, row_block < 0), _select(flat.matrix, row_block >= 0)
-    Q = flat.Q.tocoo()
+    Q, border = flat.Q.tocoo(), structure.columns == LINKING_COLUMN
+    T, D = (_select(D.T, own).T for own in (border, ~border))
+    kinds = np.where(np.isin(np.arange(count), column_block[border]), -1, _kinds(cones_of))
     marks = entry_hashes(row_place[D.row], column_place[D.col], D.data)
     hashes = np.bincount(column_block[D.col], marks, count)
 
     groups: list[Blocks] = []
-    layout = Layout([], [], links, flat.matrix.shape)
-    for members in choose_groups(sizes, heights, _kinds(cones_of), hashes):
+    layout = Layout([], [], links, flat.matrix.shape, bool(border.any()))
+    for members in choose_groups(sizes, heights, kinds, hashes):
         slot = np.full(count + 1, -1)  # the spare entry is for the linking rows
         slot[members] = np.arange(len(members))
         width = int(bounded[members].max())
@@ -88,6 +91,11 @@ def partition(
         columns = _index(lane, place, (len(members), n))
         rows = _index(slot[row_block], row_place, (len(members), m))
         lower, upper = _take(flat.lower, columns), _take(flat.upper, columns)
+        shared_columns = None
+        if (own := slot[row_block[T.row]] >= 0).any():
+            i, j, shape = T.row[own], T.col[own], (len(members), m, int(border.sum()))
+            places = slot[row_block[i]], row_place[i], column_place[j]
+            shared_columns = stack_entries(*places, T.data[own], shape)
         group = Blocks(
             c=_take(flat.c, columns) if len(members) > 1 else _take(flat.c, columns[0]),
             Q=_cut(Q, lane, place, place, (len(members), n, n), optional=True),
@@ -95,6 +103,7 @@ def partition(
             D=_cut(D, lane, row_place, place, (len(members), m, n), optional=False),
             b=sides(_take(flat.row_lower, rows), _take(flat.row_upper, rows)),
             domain=_domain(lower, upper, width, cones_of[members[0]]),
+            T=shared_columns,
         )
         groups.append(group)
         layout.columns.append(columns)
@@ -115,7 +124,11 @@ def _number_blocks(
     """Block numbers from 0 for all columns and block rows, and how many there are.
 
     Only blocks with the same cones can be stacked, so those with rare ones become one block.
+    Linking columns come first.
     """
+    if (border := structure.columns == LINKING_COLUMN).any():
+        rows, columns = (np.where(own < 0, -1, own + 1) for own in structure)
+        structure = Structure(rows, np.where(border, 0, columns))
     loose = max(structure.rows.max(initial=-1), structure.columns.max(initial=-1)) + 1
     columns = np.where(structure.columns < 0, loose, structure.columns)
     kinds = _kinds(_cones_by_block(cones, columns, loose + 1))
@@ -150,7 +163,7 @@ def _places(block: np.ndarray, count: int, rank: np.ndarray) -> tuple[np.ndarray
     return sizes[1:], place
 
 
-def _select(matrix: sp.csr_array, rows: np.ndarray) -> sp.coo_array:
+def _select(matrix: Any, rows: np.ndarray) -> sp.coo_array:
     entries = matrix.tocoo()
     keep = rows[entries.row]
     return sp.coo_array((entries.data[keep], (entries.row[keep], entries.col[keep])), matrix.shape)

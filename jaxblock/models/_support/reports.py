@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -31,3 +32,13 @@ def listing(names: Sequence[str], shown: int = 8) -> str:
 def counted(**counts: int) -> str:
     """`counted(node=2, link=1)` is "2 nodes, 1 link"."""
     return ", ".join(f"{n:,} {noun}{'s' * (n != 1)}" for noun, n in counts.items())
+
+
+def described(origin: str, shapes: list[Any], links: int, bordered: bool) -> str:
+    """The end of a line on a program, given each group's blocks, rows and columns."""
+    columns, shapes = (shapes[0][2], shapes[1:]) if bordered else (0, shapes)
+    if (count := sum(shape[0] for shape in shapes)) == 1 and not bordered:
+        return ", as one block"
+    groups = ", ".join("{:,} of {:,} x {:,}".format(*shape) for shape in shapes)
+    border = f", {columns:,} linking columns" if bordered else ""
+    return f"; {origin} {count:,} blocks ({groups}){border} and {links:,} linking rows"
