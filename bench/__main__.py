@@ -12,6 +12,7 @@ COMMANDS = {
     "device": "your GPU against your CPU, on generated problems",
     "launches": "kernels and waits for the host in a step, from the export for CUDA",
     "layers": "CVXPY layers against their array forms and cvxpylayers",
+    "models": "ordinary CVXPY models as float32 layers, against Clarabel",
     "table": "the 500 x 500 x 50 table: steps, time and memory",
     "scaling": "time per step and memory from 100 to 10,000 blocks",
     "statuses": "random problems of known status, badly scaled",
