@@ -174,3 +174,26 @@ def test_verbose_says_when_the_phase_changes(charging, capsys, wrap):
     jax.effects_barrier()
     phases = [line for line in capsys.readouterr().out.splitlines() if line.startswith("phase")]
     assert phases[:2] == ["phase: sGS-ADMM (2 of 2 lanes)", "phase: its polish (1 of 2 lanes)"]
+
+
+@pytest.mark.slow
+def test_too_many_active_bounds_do_not_send_a_gradient_to_the_interior_point():
+    """A battery that is nearly full or empty looks so at `tol`, and its rows then conflict."""
+    rng, price = np.random.default_rng(0), cp.Parameter(24)
+    u, charge = cp.Variable((50, 24)), cp.Variable((50, 25), bounds=[0, 10])
+    rows = [charge[:, 0] == rng.uniform(2, 8, 50), cp.diff(charge, axis=1) == 0.95 * u]
+    cost = cp.sum(u @ price) + 0.05 * cp.sum_squares(u) + 2 * cp.max(cp.sum(u, axis=0))
+    problem = cp.Problem(cp.Minimize(cost), [*rows, cp.abs(u) <= 2])
+    prices, weights = np.float32(5 * rng.normal(size=(12, 24))), rng.normal(size=(12, 24))
+    result, pull_back = Layer(problem, [price], [cp.sum(u, axis=0)]).vjp(prices)
+    (gradient,), report = pull_back((weights,))
+    assert (report.status == jb.DerivativeStatus.EXACT).all() and not report.interior_point.any()
+    lane, step = int(result.solution.phases.polish.argmax()), 1e-4 * rng.normal(size=24)
+    assert result.solution.phases.polish[lane] > 1
+
+    def loss(change):
+        price.value = prices[lane] + change
+        problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12)
+        return u.value.sum(axis=0) @ weights[lane]
+
+    assert gradient[lane] @ step == pytest.approx((loss(step) - loss(-step)) / 2, rel=1e-2)

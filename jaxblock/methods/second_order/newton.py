@@ -141,7 +141,7 @@ def _step(
     if barrier is None or state.pair is None:
         system = System(lifted, plan, curvature, added)
         solved = system.solve(at.dual, at.primal, weights, (accuracy, _REFINEMENTS))
-        return *polish.taken(control, at.x, state.y, *solved), None
+        return *polish.taken(control, at, scales, state.y, *solved), None
 
     step = Step(barrier, at, state.x, state.y, state.pair, control)
     own = step.curvature(), step.regularisation(), step.weights(), step.accuracy()
@@ -149,5 +149,8 @@ def _step(
     system = System(lifted, plan, curvature, added)
     until = packed([accuracy, jnp.where(inside, 6, _REFINEMENTS)], lifted.std.dtype)
     move = step.direction(lambda f: system.solve(f, at.primal, weights, until))
-    polished = *polish.taken(control, at.x, state.y, move.dx, move.dy, move.residual), state.pair
+    polished = (
+        *polish.taken(control, at, scales, state.y, move.dx, move.dy, move.residual),
+        state.pair,
+    )
     return select(inside, step.taken(move), polished)

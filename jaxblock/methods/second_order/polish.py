@@ -23,6 +23,9 @@ from jaxblock.solution import Status
 _MAX_STEPS = 25
 # It gives up after this many steps without a better point.
 _PATIENCE = 4
+# A shortened step lessens a multiplier by at most this multiple of itself, plus this share of a
+# typical cost.
+_PAST, _LEAST_MOVE = 1.1, 1e-3
 
 
 class Linearised(NamedTuple):
@@ -115,10 +118,33 @@ def judged(
     }
 
 
+def _dual_length(at: Linearised, scales: Scales, dy: Vector, residual: Array) -> Array:
+    """The share of `dy` to take: all of it, unless the step could not meet the rows.
+
+    Too many variables are then fixed, and `dy` is as large as the regularisation lets it be. It
+    goes just past where the first multiplier changes sign, so that only that variable is freed.
+    """
+    lifted, (lower, upper) = at.lifted, at.lifted.bounds
+    side = v.where(v.equal(at.x, lower), 1, 0) - v.where(v.equal(at.x, upper), 1, 0)
+    multiplier = abs(at.g + active_set.smooth_terms(lifted, at.x)[0])
+    room = _PAST * multiplier + _LEAST_MOVE * scales.g
+    (ratio,) = fold(lifted.std.dtype, largest([v.maximum(side * lifted.adjoint(dy), 0) / room]))
+    return jnp.where(residual > arithmetic(lifted.std.dtype).rounded, 1 / jnp.maximum(ratio, 1), 1)
+
+
 def taken(
-    control: Control, x: Vector, y: Vector, dx: Vector, dy: Vector, residual: Array
+    control: Control,
+    at: Linearised,
+    scales: Scales,
+    y: Vector,
+    dx: Vector,
+    dy: Vector,
+    residual: Array,
 ) -> tuple[Control, Vector, Vector]:
-    """The full step. If the factorisation failed there is none, and the next has a larger guard."""
-    sound = jnp.isfinite(residual)
+    """The step. If the factorisation failed there is none, and the next has a larger guard.
+
+    The linear solve's `residual` is positive if it is largest in a row.
+    """
+    sound, dy = jnp.isfinite(residual), _dual_length(at, scales, dy, residual) * dy
     control = control.written(~sound, guard=1e4 * control.guard, last=jnp.inf)
-    return control, v.where(sound, x + dx, x).full(), v.where(sound, y + dy, y).full()
+    return control, v.where(sound, at.x + dx, at.x).full(), v.where(sound, y + dy, y).full()
