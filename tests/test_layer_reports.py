@@ -132,6 +132,12 @@ def test_an_unbounded_layer_names_its_variables(monkeypatch):
     assert "DUAL_INFEASIBLE" in result.explain() and "  made: " in result.explain()
 
 
+def test_cvxpys_own_rows_are_not_taken_for_attributes():
+    x = cp.Variable(2)
+    layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(x - 1))), [], [x])
+    assert jax.eval_shape(lambda: layer.solve().certificate).attributes == {}
+
+
 def test_a_conflict_with_cones_and_complex_numbers(monkeypatch):
     monkeypatch.setattr("jaxblock.cvxpy.layer.solve", translated)
     S, z, p = cp.Variable((2, 2), "S", PSD=True), cp.Variable(complex=True), cp.Parameter()
