@@ -36,6 +36,21 @@ def _deferred_interrupt() -> Iterator[threading.Event]:
         signal.signal(signal.SIGINT, previous)
 
 
+@contextlib.contextmanager
+def timing(
+    time_limit: float | None,
+    on_progress: Callable[[int, Residuals, float], None] | None,
+    store: Store | None,
+    once: bool,
+) -> Iterator[tuple[Monitor, dict[str, float]]]:
+    """The monitor of a solve that runs inside; and its seconds, which are filled in at the end."""
+    compiler, seconds = Compiler(store=store, single_use=once), dict[str, float]()
+    with compiling(compiler), _deferred_interrupt() as pressed:
+        monitor = Monitor(False, time_limit, on_progress, pressed.is_set)
+        yield monitor, seconds
+        seconds.update(compile=compiler.seconds, solve=monitor.elapsed())
+
+
 def run(
     problem: Problem,
     *,
@@ -51,8 +66,6 @@ def run(
     On Ctrl-C the best point so far is returned. `store` keeps compiled stages for later processes,
     and `once` says that this one will not solve again.
     """
-    compiler = Compiler(store=store, single_use=once)
-    with compiling(compiler), _deferred_interrupt() as pressed:
-        monitor = Monitor(False, time_limit, on_progress, pressed.is_set)
+    with timing(time_limit, on_progress, store, once) as (monitor, seconds):
         solution = jax.block_until_ready(monitored(problem, monitor, method=method, **options))
-        return solution, {"compile": compiler.seconds, "solve": monitor.elapsed()}
+    return solution, seconds
