@@ -52,8 +52,17 @@ from jaxblock.prox import (
 )
 from jaxblock.solution import Solution, Start, Status
 
+_HOMES = {
+    "Routing": "generation.routing",
+    "read": "io",
+    "solve_paths": "generation.solve",
+    "stack": "models",
+}
+
 if TYPE_CHECKING:
     from jaxblock import models
+    from jaxblock.generation.routing import Routing
+    from jaxblock.generation.solve import solve_paths
     from jaxblock.io import read
     from jaxblock.models import stack
 else:
@@ -62,8 +71,8 @@ else:
         """Models and readers need SciPy, so they are imported on first use."""
         if name in ("io", "models"):
             return importlib.import_module(f"jaxblock.{name}")
-        if home := {"read": "io", "stack": "models"}.get(name):
-            return getattr(__getattr__(home), name)
+        if name in _HOMES:
+            return getattr(importlib.import_module(f"jaxblock.{_HOMES[name]}"), name)
         raise AttributeError(f"module 'jaxblock' has no attribute {name!r}")
 
 
@@ -110,6 +119,7 @@ __all__ = [
     "Product",
     "Projection",
     "Prox",
+    "Routing",
     "SecondOrderCone",
     "Separable",
     "Simplex",
@@ -126,6 +136,7 @@ __all__ = [
     "shard",
     "solve",
     "solve_batch",
+    "solve_paths",
     "stack",
     "vjp",
 ]

@@ -18,7 +18,7 @@ from network_samples import FLOW, TNTP, edited, write
 
 import jaxblock as jb
 from jaxblock import cli, plot
-from jaxblock.cli import cache, files, programs, report
+from jaxblock.cli import cache, files, forms, programs, report
 from jaxblock.cli.programs import Programs
 from jaxblock.models import random_grid, random_qp
 from jaxblock.solution import Residuals
@@ -51,6 +51,37 @@ def test_solve_prints_json_and_writes_the_flows(command, tmp_path):
     assert set(outcome["seconds"]) == {"read", "compile", "solve"}
     expected = [[1, 2, 4, 6], [2, 3, 5, 1], [1, 3, 2, 7]]
     np.testing.assert_allclose(np.loadtxt(out, delimiter=",", skiprows=1), expected, rtol=1e-3)
+
+
+def test_generated_paths_give_the_same_reports_and_files(command, tmp_path):
+    out, picture = tmp_path / "flows.csv", tmp_path / "flows.svg"
+    words = "--form", "paths", "--json", "--output", out, "--plot", picture
+    status, text, _ = command("solve", write(tmp_path, FLOW), *words)
+    outcome = json.loads(text)
+    assert (status, outcome["paths"]) == (0, 3) and "Link loads" in picture.read_text("utf-8")
+    assert outcome["objective"] == pytest.approx(25, rel=1e-4)
+    expected = [[1, 2, 4, 6], [2, 3, 5, 1], [1, 3, 2, 7]]
+    np.testing.assert_allclose(np.loadtxt(out, delimiter=",", skiprows=1), expected, rtol=1e-3)
+
+    path = write(tmp_path, edited(FLOW, "1 3 6", "1 3 15"))
+    status, text, _ = command("solve", path, "--form", "paths")
+    assert status == 1 and "1 -> 2 (4)" in text and "from 1 to 3 (15)" in text
+
+
+def test_paths_are_chosen_where_they_work_and_are_quicker(tmp_path):
+    def choice(model, form="auto", method="auto"):
+        return forms.takes_paths(model, form, method)
+
+    linear, quadratic = (random_grid(objective=name) for name in ("linear", "quadratic"))
+    negative = jb.models.multicommodity_flow(linear.network, 1, cost=-1)
+    assert choice(linear) and choice(jb.models.random_city(10, 20, 50))
+    assert choice(random_grid(), "paths") and choice(random_grid(30, 500))
+    assert not any(
+        map(choice, [quadratic, negative, random_grid(), jb.read(write(tmp_path, FLOW))])
+    )
+    assert not choice(linear, "links") and not choice(linear, method="alm")
+    with pytest.raises(ValueError, match="needs a flow or TNTP file"):
+        choice(jb.models.random_table(2, 2, 2), "paths")
 
 
 def test_text_gives_seven_digits(command, tmp_path):
@@ -97,6 +128,7 @@ def test_a_pair_without_a_path_is_named_at_once(command, tmp_path):
         (["--tol", "nan"], "must be a positive number"),
         (["--max-iter", "1.5"], "must be a whole number"),
         (["--method", "simplex"], "sgs-admm"),
+        (["--form", "paths", "--method", "alm"], "takes no --method"),
         (["--output", "absent/flows.csv"], "cannot write absent/flows.csv"),
         (["--output", "."], "it is a folder"),
         (["--output", "net"], "it is the input file"),

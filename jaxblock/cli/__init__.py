@@ -15,7 +15,7 @@ import jax
 
 from jaxblock import models
 from jaxblock.api.timed import run
-from jaxblock.cli import cache, files, report
+from jaxblock.cli import cache, files, forms, report
 from jaxblock.cli.arguments import READER_OPTIONS, parser
 from jaxblock.cli.errors import complaint
 from jaxblock.cli.programs import Programs
@@ -65,24 +65,30 @@ def _solve(args: argparse.Namespace, programs: Programs) -> int:
     for path in filter(None, (args.output, args.plot)):
         files.check_not_among(path, sources)
     seconds = {"read": time.perf_counter() - began}
-    if jax.default_backend() == "cpu":
+    on_paths = forms.takes_paths(model, args.form, args.method)
+    if jax.default_backend() == "cpu" and not on_paths:
         check_memory(sum(count * (n + m) for count, n, m in model.problem.shapes))
 
-    # A pair without a path already proves infeasibility, which the solver may be slow to detect.
-    settled = isinstance(model, models.FlowModel) and len(model.stranded()) > 0
+    shown, paths = model, None
     with report.progress() as on_progress:
-        solution, times = run(
-            model.problem,
-            method=METHODS[args.method],
-            tol=args.tol,
-            max_iter=1 if settled else args.max_iter,
-            time_limit=args.time_limit,
-            history=_HISTORY if args.plot else 0,
-            on_progress=on_progress,
-            store=programs,
-            once=True,
-        )
-    outcome = report.summary(model, solution, seconds | times)
+        common: dict[str, Any] = {
+            "tol": args.tol,
+            "max_iter": args.max_iter,
+            "time_limit": args.time_limit,
+            "on_progress": on_progress,
+            "store": programs,
+        }
+        if on_paths:
+            shown, solution, paths, times = forms.generated(model, **common)
+        else:
+            # A pair without a path already proves infeasibility, which may be slow to detect.
+            if isinstance(model, models.FlowModel) and len(model.stranded()):
+                common["max_iter"] = 1
+            method, history = METHODS[args.method], _HISTORY if args.plot else 0
+            solution, times = run(
+                model.problem, method=method, history=history, once=True, **common
+            )
+    outcome = report.summary(model, solution, seconds | times, paths)
     print(report.as_json(outcome) if args.json else report.as_text(outcome), flush=True)
 
     status = Status[outcome["status"].upper()]
@@ -94,7 +100,7 @@ def _solve(args: argparse.Namespace, programs: Programs) -> int:
         from jaxblock import plot
 
         with files.replacing(args.plot) as draft:
-            plot.overview(model, solution).savefig(draft, dpi=150)
+            plot.overview(shown, solution).savefig(draft, dpi=150)
     return 0 if status == Status.SOLVED else 1
 
 

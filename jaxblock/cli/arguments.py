@@ -119,6 +119,12 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("solving").add_argument
     methods = f"{', '.join(METHODS)} (default: %(default)s)"
     add("--method", choices=METHODS, default="auto", metavar="NAME", help=methods)
+    add(
+        "--form",
+        choices=("auto", "links", "paths"),
+        default="auto",
+        help="flow and TNTP: solve on all links, or generate paths (default: the quicker)",
+    )
     add("--tol", type=_positive, metavar="T", help="default: 1e-5, or 1e-4 with --float32")
     add("--max-iter", type=_count, metavar="K", help="stop after this many iterations")
     add("--time-limit", type=_positive, metavar="SECONDS", help="stop after solving this long")

@@ -58,7 +58,9 @@ def has_answer(status: Status, solution: Solution) -> bool:
     return status not in _WITHOUT_ANSWER
 
 
-def summary(model: Model, solution: Solution, seconds: dict[str, float]) -> dict[str, Any]:
+def summary(
+    model: Model, solution: Solution, seconds: dict[str, float], paths: int | None = None
+) -> dict[str, Any]:
     """The outcome in plain values. A number that is not finite, or means nothing, is None."""
     status = model.status(solution)
     return {
@@ -66,6 +68,7 @@ def summary(model: Model, solution: Solution, seconds: dict[str, float]) -> dict
         "objective": _finite(model.objective(solution)) if has_answer(status, solution) else None,
         "iterations": int(solution.iterations),
         "phases": solution.phases and {k: v.item() for k, v in solution.phases._asdict().items()},
+        "paths": paths,
         "residuals": {name: _finite(r) for name, r in solution.residuals._asdict().items()},
         "seconds": seconds,
         "model": model.describe(),
@@ -100,6 +103,7 @@ def as_text(outcome: dict[str, Any]) -> str:
         "status": outcome["status"],
         "objective": "" if objective is None else f"{objective:.7g}",
         "iterations": f"{outcome['iterations']:,}",
+        "paths": "" if outcome["paths"] is None else f"{outcome['paths']:,}",
         "residuals": ", ".join(residuals),
         "seconds": ", ".join(f"{name} {s:.2f}" for name, s in outcome["seconds"].items()),
         "message": outcome["message"],

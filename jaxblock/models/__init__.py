@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from jaxblock.models.base import Model
     from jaxblock.models.engineering import traffic_engineering
     from jaxblock.models.flows import FlowModel
-    from jaxblock.models.generators import random_grid, random_qp, random_table
+    from jaxblock.models.generators import random_city, random_grid, random_qp, random_table
     from jaxblock.models.network import Network
     from jaxblock.models.path_flows import PathModel
     from jaxblock.models.paths import Paths, k_shortest_paths
@@ -31,6 +31,7 @@ __all__ = [
     "linear_program",
     "multicommodity_flow",
     "multistage",
+    "random_city",
     "random_grid",
     "random_qp",
     "random_table",
@@ -54,6 +55,7 @@ _HOMES = {
     "linear_program": "programs",
     "multicommodity_flow": "routing",
     "multistage": "trees",
+    "random_city": "generators",
     "random_grid": "generators",
     "random_qp": "generators",
     "random_table": "generators",

@@ -85,6 +85,16 @@ class FlowModel(Model):
         vars(self)["problem"] = problem
 
     @property
+    def name(self) -> str:
+        """The name of the objective."""
+        return self._name
+
+    @property
+    def columns(self) -> int:
+        """The variables of the blocks in the link form."""
+        return len(self._sources) * self.network.links
+
+    @property
     def weighted_demand(self) -> Array:
         """The demand in the units of link flow."""
         if self.classes is None:

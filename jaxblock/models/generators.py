@@ -7,7 +7,7 @@ import numpy as np
 from jaxblock.linalg import Diagonal
 from jaxblock.models.flows import FlowModel
 from jaxblock.models.network import Network
-from jaxblock.models.routing import multicommodity_flow
+from jaxblock.models.routing import multicommodity_flow, traffic_assignment
 from jaxblock.models.tables import TableModel, table_protection
 from jaxblock.problem import Blocks, Problem
 from jaxblock.prox import NonNegative
@@ -103,6 +103,44 @@ def random_grid(
     coordinates = np.c_[node.ravel() % side, node.ravel() // side]
     network = Network(tails, heads, origins, destinations, coordinates=coordinates)
     return multicommodity_flow(network, demand, cost=cost, capacity=capacity, objective=objective)
+
+
+def random_city(
+    side: int = 100, origins: int = 1500, pairs: int = 200_000, *, seed: int = 0
+) -> FlowModel:
+    """A traffic equilibrium on `side^2` nodes and `4 side^2` links, with node coordinates.
+
+    Two-way streets form a grid, in which every fifth is a quicker and wider main road, and some
+    diagonals cut across it. Trips join random zones, near ones more often. On straight routes they
+    would fill about a third of all capacity.
+    """
+    _at_least(4, side=side)
+    _at_least(2, origins=origins)
+    _at_least(1, pairs=pairs)
+    if origins > side**2 or pairs > origins * (origins - 1):
+        raise ValueError("there must be a node for each origin, and two origins for each pair")
+    rng, node = np.random.default_rng(seed), np.arange(side**2).reshape(side, side)
+    x, y = node.ravel() % side, node.ravel() // side
+    corners = rng.choice(node[:-1, :-1].ravel(), 2 * side, replace=False)
+    first = np.r_[node[:, :-1].flat, node[:-1].flat, corners]
+    second = np.r_[node[:, 1:].flat, node[1:].flat, corners + side + 1]
+    tails, heads = np.r_[first, second], np.r_[second, first]
+    along_x, along_y = y[tails] == y[heads], x[tails] == x[heads]
+    main = (along_x & (y[tails] % 5 == 0)) | (along_y & (x[tails] % 5 == 0))
+    length = np.hypot(x[tails] - x[heads], y[tails] - y[heads])
+    time = length * np.where(main, 0.6, 1) * rng.uniform(0.7, 1.3, len(tails))
+    capacity = np.where(main, 2400, 600) * rng.uniform(0.7, 1.3, len(tails))
+
+    zones = rng.choice(node.size, origins, replace=False)
+    apart = abs(x[zones, None] - x[zones]) + abs(y[zones, None] - y[zones])
+    # The first of these exponential clocks are a sample without replacement.
+    clocks = rng.exponential(size=apart.shape) * np.exp(5 * apart / side)
+    np.fill_diagonal(clocks, np.inf)
+    start, end = np.divmod(np.sort(np.argpartition(clocks.ravel(), pairs - 1)[:pairs]), origins)
+    demand = rng.lognormal(size=pairs)
+    demand *= capacity.sum() / 3 / (demand @ apart[start, end])
+    network = Network(tails, heads, zones[start], zones[end], coordinates=np.c_[x, y])
+    return traffic_assignment(network, demand, free_flow_time=time, capacity=capacity)
 
 
 def _at_least(least: int, **sizes: int) -> None:

@@ -1,0 +1,1 @@
+"""Path generation: a flow model solved on a working set of paths."""
