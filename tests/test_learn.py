@@ -110,7 +110,11 @@ def test_fenchel_young(oracle, sign, origin):
 
 @pytest.mark.parametrize(
     ("model", "noise", "samples"),
-    [("arrays", Normal(), 4), ("layer", Gumbel(), 4), ("arrays", Normal(), 1)],
+    [
+        ("arrays", Normal(), 4),
+        ("layer", Gumbel(), 4),
+        pytest.param("arrays", Normal(), 1, marks=pytest.mark.slow),
+    ],
 )
 def test_perturbed(model, noise, samples):
     (oracle, sign, origin), z = MODELS[model], draws(noise, samples)
@@ -142,7 +146,9 @@ def summed(variables, decision):
     return variables[0][:, 0] @ np.arange(4.0), decision
 
 
-@pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.parametrize(
+    "name", ["spo_plus", "fenchel_young", pytest.param("perturbed", marks=pytest.mark.slow)]
+)
 def test_an_unsolved_instance_is_nan_in_both_modes_and_can_be_masked(name):
     demand, at, good = DEMAND.copy(), PREDICTED.copy(), np.arange(8) > 1
     demand[0], at[1, 2] = 9, np.nan
@@ -187,6 +193,19 @@ def test_one_failed_sample_fails_its_instance():
 
 
 @pytest.mark.slow
+def test_a_layer_that_limits_its_costs_or_takes_their_logarithm_says_so():
+    x, costs = cp.Variable(4, pos=True), cp.Parameter(4, pos=True, name="costs")
+    problem = cp.Problem(cp.Minimize(costs @ x), [x >= 1])
+    oracle = Oracle(Layer(problem, [costs], [x]))
+    loss, rival = spo_plus(oracle, 0 * COSTS, oracle.solve(abs(COSTS)).check())
+    assert np.isnan(loss).all()
+    with pytest.raises(RuntimeError, match="no sign"):
+        rival.check()
+    with pytest.raises(ValueError, match="only the linear part"):
+        Oracle(Layer(problem, [costs], [x], gp=True)).solve(abs(COSTS))
+
+
+@pytest.mark.slow
 def test_a_quadratic_layer_with_a_cost_inside_its_square():
     x, wish = cp.Variable(4), cp.Parameter(4)
     oracle = Oracle(Layer(cp.Problem(cp.Minimize(cp.sum_squares(x - wish)), [x >= 0]), [wish], [x]))
@@ -200,12 +219,14 @@ def test_a_quadratic_layer_with_a_cost_inside_its_square():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("batched", [True, False])
 @pytest.mark.parametrize("model", ["arrays", "layer"])
-def test_training_in_float32_under_scan_with_warm_starts(model):
+def test_training_in_float32_under_scan_with_warm_starts(model, batched):
     sign = MODELS[model][1]
     with jax.enable_x64(False):
         limit, demand = LIMIT.astype("f4"), DEMAND.astype("f4")
-        oracle = Oracle(build if sign > 0 else maximising_layer(), limit, method="sgs-admm")
+        model = build if sign > 0 else maximising_layer()
+        oracle = Oracle(model, limit, batched=batched, method="sgs-admm")
         best = oracle.solve(sign * COSTS, demand).check()
 
         def step(carry, rate):

@@ -152,6 +152,7 @@ def _where(flags: Array, values: Array, other: Any) -> Array:
     return jnp.where(jnp.expand_dims(flags, range(flags.ndim, values.ndim)), values, other)
 
 
+@jax.jit
 def _or_zeros(decision: Decision) -> Decision:
     """With zeros for an unsolved lane's NaN, which a zero cotangent would not cancel."""
     names = "variables", "slope", "fixed"
@@ -159,11 +160,13 @@ def _or_zeros(decision: Decision) -> Decision:
     return decision._replace(**{n: jax.tree.map(zeroed, getattr(decision, n)) for n in names})
 
 
+@jax.jit
 def _excess(one: Decision, other: Decision, costs: Array) -> Array:
     """`F(one; costs) - F(other; costs)`."""
     return _flat(costs * (one.slope - other.slope)).sum(axis=1) + (one.fixed - other.fixed)
 
 
+@jax.jit
 def _only_if(solved: Array, values: Array, costs: Array) -> Array:
     """`values` in the solved instances. The others and their derivatives in `costs` are NaN.
 

@@ -1,5 +1,6 @@
 """A model as a map from a batch of costs to their optimal decisions, with no derivative."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -67,10 +68,14 @@ class Oracle:
             `jaxblock.cvxpy.Layer` with its parameters in that order. The costs may enter only the
             linear part of the objective, and only affinely.
         shared: the values that all instances have in common.
+        batched: whether the instances are one batch, with one factorisation. If not they are solved
+            in turn, each with its own, which on a CPU is quicker for large ones with sparse blocks.
         options: those of `jaxblock.solve`.
     """
 
-    def __init__(self, model: Callable[..., Any], *shared: Any, **options: Any) -> None:
+    def __init__(
+        self, model: Callable[..., Any], *shared: Any, batched: bool = True, **options: Any
+    ) -> None:
         if not callable(model):
             raise TypeError(f"model must be a Layer or a function, not {type(model).__name__}")
         if "warm_start" in options:
@@ -78,20 +83,31 @@ class Oracle:
         for key in options.keys() - _OPTIONS:
             raise TypeError(f"unknown option {key!r}; an Oracle takes those of jaxblock.solve")
         self._model: Any = model
-        self._shared, self._options = shared, options
+        self._shared, self._batched, self._options = shared, batched, options
         # Not by its class, since CVXPY may not be installed.
         self._is_layer = hasattr(model, "problem") and hasattr(model, "solve")
 
     def solve(self, costs: Any, *data: Any, warm_start: Decision | None = None) -> Decision:
         """The decisions for `costs` and `data`, whose first axes run over the instances.
 
-        They are one batch. `warm_start` is an earlier result for as many instances.
+        `warm_start` is an earlier result for as many instances.
         """
         costs, data = as_batch(costs, data, warm_start)
         start = None if warm_start is None else warm_start.solution
         costs, start = jax.lax.stop_gradient((costs, start))
         data, shared = constant((data, self._shared))
-        return jax.vmap(self._instance, (0, 0, None, 0))(costs, data, shared, start)
+        each = jax.vmap(self._instance, (0, 0, None, 0)) if self._batched else self._in_turn
+        return each(costs, data, shared, start)
+
+    @functools.cached_property
+    def _in_turn(self) -> Callable[..., Decision]:
+        """Kept, since a new loop would compile again at each call outside `jit`."""
+
+        def mapped(costs: Array, data: Any, shared: Any, start: Solution | None) -> Decision:
+            rows = costs, data, start
+            return jax.lax.map(lambda row: self._instance(row[0], row[1], shared, row[2]), rows)
+
+        return jax.jit(mapped)
 
     def _slope_of(self, observed: Any, sign: int, known: Decision) -> Array:
         """The `slope` of observed decisions, if the model minimises `sign * <costs, x>`."""
