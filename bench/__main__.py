@@ -9,6 +9,7 @@ COMMANDS = {
     "peers": "jaxblock against other solvers, one instance at a time",
     "methods": "the paper's methods side by side",
     "batch": "128 instances at once: solutions, and gradients",
+    "spo": "an SPO+ training step on 128 linear programs, against HiGHS and PyEPO",
     "device": "your GPU against your CPU, on generated problems",
     "launches": "kernels and waits for the host in a step, from the export for CUDA",
     "layers": "CVXPY layers against their array forms and cvxpylayers",

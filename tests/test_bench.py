@@ -8,10 +8,10 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 
 import jaxblock as jb
-from bench import check, peers
+from bench import check, peers, spo
 from bench.flat import flatten
 from bench.ratios import ratio
-from bench.solvers import PEERS, installed
+from bench.solvers import PEERS, installed, training
 
 
 def two_routes(**total):
@@ -141,3 +141,14 @@ def test_a_report_uses_the_newest_results_of_one_machine(tmp_path, capsys):
     peers.main(["--report", "--json", str(path), "--plot", str(picture)])
     assert "| 2 | osqp 7 | 3.5 |" in capsys.readouterr().out
     assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_training_step_is_judged_in_every_lane():
+    flat, batch = flatten(spo.dispatch(2, hours=3)), spo.draw(8, 3, 0.05)
+    x = training.highs(flat, *map(batch.reflected, batch[2:]), np.inf)["x"]
+    costs = np.c_[batch.reflected(batch.weights), np.tile(flat.c[3:], (8, 1))]
+    optima = (costs * x).sum(axis=1).tolist()
+    assert spo.judge(flat, batch, optima, x)["outcome"] == "ok"
+    assert spo.judge(flat, batch, optima, x[::-1])["outcome"] == "failed"
+    x[-1, 0] += 0.01  # in a lane whose optimum is not given
+    assert spo.judge(flat, batch, optima[:2], x)["outcome"] == "failed"
