@@ -8,6 +8,7 @@ import sys
 COMMANDS = {
     "peers": "jaxblock against other solvers, one instance at a time",
     "methods": "the paper's methods side by side",
+    "paths": "path generation: linear flows, traffic, its gradient, and a city",
     "batch": "128 instances at once: solutions, and gradients",
     "spo": "an SPO+ training step on 128 linear programs, against HiGHS and PyEPO",
     "device": "your GPU against your CPU, on generated problems",

@@ -67,7 +67,7 @@ def report(results: Results) -> str:
     return "\n".join(
         [
             markdown([*header, "Fastest peer, s", "Ratio", "Other ratios"], summary),
-            _geometric_mean([r for name, r in found.items() if name.startswith("linear-")]),
+            geometric_mean([r for name, r in found.items() if name.startswith("linear-")]),
             markdown(["Seconds", *solvers], times),
             *notes,
             "\nA ratio below 1 is a loss. `> t`: stopped after t seconds. Times include presolve "
@@ -77,7 +77,7 @@ def report(results: Results) -> str:
     )
 
 
-def _geometric_mean(family: list[Ratio | None]) -> str:
+def geometric_mean(family: list[Ratio | None]) -> str:
     known = [r for r in family if r is not None]
     bounds = {r.bound for r in known} - {""}
     if not family:

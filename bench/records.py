@@ -16,7 +16,17 @@ from bench.isolate import Result, isolated
 
 _PACKAGES = (
     *("jaxblock", "jax", "jaxlib", "numpy", "scipy", "highspy", "clarabel", "piqp", "osqp", "scs"),
-    *("mpax", "casadi", "aequilibrae", "qpax", "cvxpylayers", "diffcp", "moreau", "pyepo"),
+    *(
+        "mpax",
+        "casadi",
+        "aequilibrae",
+        "qpax",
+        "cvxpylayers",
+        "diffcp",
+        "moreau",
+        "pytraf",
+        "pyepo",
+    ),
 )
 
 

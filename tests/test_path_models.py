@@ -57,6 +57,7 @@ def test_k_shortest_paths_match_enumeration(seed):
         assert len(set(map(tuple, own))) == len(own)
 
 
+@slow
 def test_results_on_paths_differentiate_under_jit_and_vmap():
     def results(inputs):
         demand, toll = jnp.zeros(3).at[0].set(inputs[0]), jnp.zeros(4).at[0].set(inputs[1])
@@ -110,7 +111,8 @@ def test_maximum_flow_follows_the_weights_and_stops_at_the_demand():
     assert model.objective(solution) == pytest.approx(8.5)
 
 
-@pytest.mark.parametrize("alpha", [1, pytest.param(0.5, marks=slow), pytest.param(2, marks=slow)])
+@slow
+@pytest.mark.parametrize("alpha", [1, 0.5, 2])
 def test_fair_rates_have_their_closed_form(alpha):
     model = traffic_engineering(LINE, capacity=3, objective="utility", alpha=alpha)
     solution, long = solved(model), 3 / (1 + 2 ** (1 / alpha))
@@ -121,6 +123,7 @@ def test_fair_rates_have_their_closed_form(alpha):
     assert model.objective(solution) == pytest.approx(utility.sum())
 
 
+@slow
 def test_a_pair_that_cannot_send_adds_nothing_to_the_utility():
     model = traffic_engineering(LINE, capacity=[3, 0], objective="utility")
     assert model.objective(solved(model)) == pytest.approx(np.log(3))

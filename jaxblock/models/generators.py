@@ -112,7 +112,7 @@ def random_city(
 
     Two-way streets form a grid, in which every fifth is a quicker and wider main road, and some
     diagonals cut across it. Trips join random zones, near ones more often. On straight routes they
-    would fill about a third of all capacity.
+    would fill about half of all capacity.
     """
     _at_least(4, side=side)
     _at_least(2, origins=origins)
@@ -138,7 +138,7 @@ def random_city(
     np.fill_diagonal(clocks, np.inf)
     start, end = np.divmod(np.sort(np.argpartition(clocks.ravel(), pairs - 1)[:pairs]), origins)
     demand = rng.lognormal(size=pairs)
-    demand *= capacity.sum() / 3 / (demand @ apart[start, end])
+    demand *= capacity.sum() / 2 / (demand @ apart[start, end])
     network = Network(tails, heads, zones[start], zones[end], coordinates=np.c_[x, y])
     return traffic_assignment(network, demand, free_flow_time=time, capacity=capacity)
 
