@@ -23,6 +23,7 @@ CONVEX = {
     "kl_div": lambda a: cp.kl_div(a, np.linspace(0.5, 2, a.size)),
     "rel_entr": lambda a: cp.rel_entr(np.linspace(0.5, 2, a.size), a),
     "reference": lambda a: cp.kl_div(a, parameter(a.size, seed=5, pos=True)),
+    "square": lambda a: cp.square(a - 1) + cp.square(cp.abs(1 - a)) + cp.abs(a - 1) / 9,
     "fourth": lambda a: cp.power(a - 1, 4),
     "abs": lambda a: cp.abs(a - 1),
     "pos": lambda a: cp.pos(a - 1),

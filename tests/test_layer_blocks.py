@@ -100,7 +100,7 @@ def test_a_flat_program_gets_linking_columns():
 
 def test_a_large_parameter_is_read_in_linear_memory():
     x, cost = cp.Variable((100, 100)), cp.Parameter((100, 100))
-    problem = cp.Problem(cp.Minimize(cp.sum(cp.multiply(cost, x) - cp.entr(x))), [cp.sum(x) == 1])
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.multiply(cost, x)) + cp.sum_squares(x)))
     tracemalloc.start()
     Layer(problem, [cost], [x])
     peak = tracemalloc.get_traced_memory()[1]

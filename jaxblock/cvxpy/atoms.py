@@ -33,6 +33,10 @@ _LINEAR = (AffAtom, cp.abs, cp.maximum, cp.minimum, cp.max, cp.min, cp.cummax, c
 _LINEAR += (cp.norm1, cp.norm_inf, cp.sum_largest)  # type: ignore[assignment]
 
 
+class Square:
+    """The kind of atom that goes into `Q`."""
+
+
 class Kept(NamedTuple):
     """`value` stands for an atom of `argument`, which several may share.
 
@@ -105,10 +109,13 @@ class _Rewriting:
         return node
 
     def _power(self, node: Any, p: float) -> Any:
-        """A square stays quadratic. CVXPY defines only powers of two on the whole line."""
+        """CVXPY defines only powers of two on the whole line."""
+        inner = _unsigned(node.args[0]) if p > 1 else node.args[0]
+        if p == 2 and inner.is_affine():
+            # Given a square, CVXPY stores the cost as a dense matrix of variables by parameters.
+            return self._keep(node, Square, inner)
         if p in (0, 1, 2):
             return node
-        inner = _unsigned(node.args[0]) if p > 1 else node.args[0]
         value = self._keep(node, Power, inner, p)
         if p > 1 and inner is node.args[0] and not np.log2(p).is_integer():
             self._rows.append(self.kept[-1].argument >= 0)
@@ -137,20 +144,21 @@ class _Rewriting:
     def _keep(
         self, node: Any, kind: type, inner: Any, shape: Any = None, sides: tuple[int, int] = (0, 0)
     ) -> cp.Variable:
-        argument, opposite = self._argument(inner, kind is Hinge)
+        argument, opposite = self._argument(inner, kind in (Hinge, Square))
         sides, carrier = (sides[1], sides[0]) if opposite else sides, None
         if shape is not None:
             self._shapes.append(cp.sum(cp.multiply(shape, carrier := cp.Variable(node.shape))))
-        if kind is not Hinge:
+        if kind not in (Hinge, Square):
             self._smooth.add(argument.id)
-        elif inner.parameters() and (all(sides) or any(arg.is_constant() for arg in node.args)):
+        limited = all(sides) or any(arg.is_constant() for arg in node.args)
+        if kind is Hinge and limited and inner.parameters():
             self._moving[argument.id].append((id(node), sides))
         sign, value = 1 if node.is_atom_convex() else -1, cp.Variable(node.shape)
         self.kept.append(Kept(kind, sign, value, argument, carrier, sides))
         return value
 
-    def _argument(self, inner: Any, hinge: bool) -> tuple[cp.Variable, bool]:
-        """A variable that equals `inner`, or for a hinge its opposite; and whether it is that."""
+    def _argument(self, inner: Any, either: bool) -> tuple[cp.Variable, bool]:
+        """A variable for `inner`, or its opposite if `either` will do; and whether it is that."""
         new = cp.Variable(inner.shape)
         if not inner.is_affine():
             # The rules of composition make the atom monotone.
@@ -159,7 +167,7 @@ class _Rewriting:
         sample = self._samples(inner)
         others = self._arguments[sample.shape, f"{abs(sample).sum():.8e}"]
         for argument, own in others:
-            for sign in (1, -1) if hinge else () if argument.id in self._smooth else (1,):
+            for sign in (1, -1) if either else () if argument.id in self._smooth else (1,):
                 if np.allclose(sample, sign * own, rtol=1e-12, atol=0):
                     return argument, sign < 0
         others.append((new, sample))
@@ -201,6 +209,9 @@ def _expanded(node: Any) -> Any:
         return cp.log(1 + node.args[0])
     if isinstance(node, cp.norm1):
         return cp.sum(cp.abs(node.args[0]), axis=node.axis, keepdims=node.keepdims)
+    if isinstance(node, cp.quad_over_lin) and (divisor := _positive(node.args[1])) is not None:
+        squares = cp.sum(cp.square(node.args[0]), axis=node.axis, keepdims=node.keepdims)
+        return squares / divisor if _unsigned(node.args[0]).is_affine() else None
     if isinstance(node, cp.log_sum_exp):
         # It is the least value of this, over `t`.
         (x,), t = node.args, cp.Variable(node.shape)

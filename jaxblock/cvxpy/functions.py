@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxblock.cvxpy.affine import Entries, constant_part, placement, tidy, varies
-from jaxblock.cvxpy.atoms import Kept
+from jaxblock.cvxpy.atoms import Kept, Square
 from jaxblock.cvxpy.conic import KINDS, Conic, Functions
 
 
@@ -29,8 +29,9 @@ def with_functions(
         np.concatenate([columns(getattr(own, name), own.value.size) for own in kept])
         for name in ("value", "argument", "shape")
     )
-    facts = [(KINDS.index(k.kind) if k.kind in KINDS else -1, k.sign, *k.sides) for k in kept]
-    kinds, signs, above, below = np.repeat(facts, [own.value.size for own in kept], axis=0).T
+    numbers = {kind: k for k, kind in enumerate(KINDS)}
+    facts = [(numbers.get(k.kind, -1), k.kind is Square, k.sign, *k.sides) for k in kept]
+    kinds, squared, signs, above, below = np.repeat(facts, [k.value.size for k in kept], axis=0).T
     target, ties = _merged(conic, arguments, arguments[kinds >= 0])
     stays = target == np.arange(n)
     stays[np.r_[values, carriers[carriers >= 0]]] = False
@@ -45,6 +46,7 @@ def with_functions(
     def shrunk(M: Entries, rows: sp.csr_array) -> Entries:
         return M.times(to_x).transposed().times(rows).transposed()
 
+    every = np.arange(size)
     functions = Functions(
         np.bincount(places, kinds + 1, size).astype(int) - 1,
         costs(values, signs * (kinds >= 0)),
@@ -53,11 +55,11 @@ def with_functions(
     )
     smaller = conic._replace(
         c=tidy(to_x.T @ conic.c),
-        P=shrunk(conic.P, to_x),
+        P=shrunk(conic.P, to_x).plus(Entries(every, every, costs(values, 2 * squared))),
         A=shrunk(conic.A, to_y),
         b=tidy(to_y.T @ conic.b),
         equal=np.delete(conic.equal, ties),
-        functions=functions,
+        functions=None if squared.all() else functions,
     )
     return smaller, to_x, to_y
 
