@@ -1,8 +1,11 @@
 """JAX's default device against this machine's CPU. It needs no data and no other solver."""
 
 import argparse
+import json
+import re
 import time
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from bench import records
@@ -68,18 +71,22 @@ def main(argv: list[str]) -> None:
     names = [*_SINGLE, "charging", "charging, gradient", "control", "control, gradient"]
     parser.add_argument("--lanes", type=int, default=1024, help="in a batch (%(default)s)")
     parser.add_argument("--float32", action="store_true", help="instead of float64")
-    parser.add_argument("--only", default="", help="run the rows that contain this word")
+    parser.add_argument("--only", default="", help="run the rows that match this pattern")
+    parser.add_argument("--json", type=Path, help="write each row's results by device there too")
     options, device, rows = parser.parse_args(argv), isolated(_platform), []
+    found: dict[str, dict[str, Result]] = {}
     places = (
         {device["kind"]: False} | {"CPU": True} if device["platform"] != "cpu" else {"CPU": True}
     )
-    for name in (name for name in names if options.only in name):
+    for name in (name for name in names if re.search(options.only, name)):
         rows.append([name])
-        for on_cpu in places.values():
-            result = isolated(_measure, name, on_cpu, options)
+        for place, on_cpu in places.items():
+            found.setdefault(name, {})[place] = result = isolated(_measure, name, on_cpu, options)
             first = (
                 records.number(result["first"]) if "first" in result else result.get("note", "-")
             )
             rows[-1] += [first, records.cell(result)]
     header = [f"{place}, {what}" for place in places for what in ("first call, s", "later, s")]
     print(records.markdown(["Under jit, with default options", *header], rows))
+    if options.json:
+        options.json.write_text(json.dumps(found))

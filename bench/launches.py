@@ -1,138 +1,136 @@
-"""What a step of sGS-ADMM asks of a GPU, read from the program exported for CUDA.
+"""What XLA's CUDA compiler makes of a solve, under `jit` in float32 with default options.
 
-No GPU is needed. The export comes before XLA's fusion, so kernels are estimated: one for each
-product, reduction, scatter or library call, and one for each computed array that such an operation
-reads or that the step hands on. The host must wait for the device at each conditional, and at each
-turn of a loop whose length depends on the data.
+No GPU is needed, but the `cuda` extra is. These are counts, not speeds. The host waits for the
+device at each branch, and at each turn of a loop whose length depends on the data.
 """
 
 import argparse
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
-from unittest import mock
 
-from bench import records
+import numpy as np
 
-_HEAVY = {"dot_general", "reduce", "scatter", "sort", "custom_call", "cholesky", "triangular_solve"}
-_FREE = {"constant", "reshape", "broadcast_in_dim", "optimization_barrier", "while", "case"}
-# An unusual value, by which the loop over the untested steps is recognised.
-_CHECK_EVERY = 38
-_USUAL_CHECK_EVERY = 20
+from bench import gpu, records
+from bench.isolate import Result, isolated
 
-
-class Launches(NamedTuple):
-    kernels: int  # in one step
-    waits_in_step: int
-    waits_per_test: int
+_EVERY = 20  # the steps between tests
+_LANES, _DEVICES, _SHARDED_BLOCKS = 128, 8, 64
 
 
-class _Program:
-    def __init__(self, module: Any) -> None:
-        self.functions = {
-            f.name.value: f for f in module.body.operations if hasattr(f, "entry_block")
-        }
-
-    def callee(self, op: Any) -> Any:
-        return self.functions[op.attributes["callee"].value].entry_block
-
-    def inside(self, block: Any) -> Iterator[Any]:
-        """The block's own operations, and those of the functions that it calls."""
-        for op in block.operations:
-            yield from self.inside(self.callee(op)) if _name(op) == "call" else (op,)
-
-    def nested(self, block: Any, loops: tuple[Any, ...] = ()) -> Iterator[tuple[Any, tuple]]:
-        """All operations at any depth, each with the loops around it."""
-        for op in self.inside(block):
-            yield op, loops
-            if _name(op) in ("while", "case"):
-                for region in op.regions:
-                    yield from self.nested(region.blocks[0], loops + (op,) * (_name(op) == "while"))
-
-    def length(self, loop: Any) -> int | None:
-        """The number of turns, if the condition compares a counter with a constant."""
-        block = loop.regions[0].blocks[0]
-        ops = [op for op in self.inside(block) if _name(op) != "constant"]
-        if [*map(_name, ops)] != ["compare", "return"]:
-            return None
-        bound = ops[0].operands[1]
-        bound = dict(zip(block.arguments, loop.operands, strict=True)).get(bound, bound).owner
-        constant = hasattr(bound, "operation") and _name(bound) == "constant"
-        return int(bound.attributes["value"][0]) if constant else None
-
-    def waits(self, loop: Any) -> int:
-        ops = [op for op, _ in self.nested(loop.regions[1].blocks[0])]
-        loops = [op for op in ops if _name(op) == "while" and self.length(op) is None]
-        # A conditional on a constant picks the platform's branch, and is folded away.
-        cases = [op for op in ops if _name(op) == "case" and len(op.regions) > 1]
-        return len(loops) + len(cases)
-
-    def kernels(self, block: Any, stored: list[Any], arguments: list[Any]) -> list[Any]:
-        """Add to `stored` the operations that write an array; give those behind the results."""
-        source = dict(zip(block.arguments, arguments, strict=True))
-        for op in block.operations:
-            name, inputs = _name(op), [source.get(value) for value in op.operands]
-            if name == "return":
-                break
-            if name == "call":
-                results = self.kernels(self.callee(op), stored, inputs)
-            elif name in _FREE:
-                results = (inputs if name in ("reshape", "optimization_barrier") else []) or [
-                    None
-                ] * len(op.results)
-            else:
-                results = [object()] * len(op.results)
-            if name in _HEAVY:
-                stored += [*inputs, *results]
-            source.update(zip(op.results, results, strict=True))
-        return inputs
+class Case(NamedTuple):
+    f: Callable[[Any], Any]
+    argument: Any
+    devices: int = 1
 
 
-def _name(op: Any) -> str:
-    return op.operation.name.split(".")[-1]
+def _cones() -> Any:
+    import jaxblock as jb
+
+    rng = np.random.default_rng(0)
+    sets = [(jb.SecondOrderCone(), 4), (jb.PSDCone(), 6), (jb.ExponentialCone(), 3)]
+    A, D = rng.normal(size=(2, 3, 13))
+    return jb.Problem(jb.Blocks(rng.normal(size=(50, 13)), 1.0, A, D, domain=jb.Product(sets)))
 
 
-def launches(problem: Any) -> Launches:
+def _banded() -> Any:
+    import scipy.sparse as sp
+
+    import jaxblock as jb
+
+    D = sp.eye_array(2000, 3000) + sp.eye_array(2000, 3000, k=1) - sp.eye_array(2000, 3000, k=40)
+    return jb.Problem(jb.Blocks(c=np.ones(3000), D=D, b=1.0, domain=jb.NonNegative()))
+
+
+def case(name: str) -> Case:
     import jax
-    from jax.extend.mlir import ir
-    from jax.interpreters import mlir
 
     import jaxblock as jb
-    from jaxblock.linalg import device
-
-    method = jb.SGSADMM(check_every=_CHECK_EVERY)
-    solve = jax.jit(lambda problem: jb.solve(problem, method=method).x)
-    with mock.patch.object(device, "on_cpu", return_value=False):  # plan as for an accelerator
-        text = jax.export.export(solve, platforms=["cuda"])(problem).mlir_module()
-    with mlir.make_ir_context():
-        module = ir.Module.parse(text)
-        program = _Program(module)
-        steps, around = next(
-            (op, loops)
-            for op, loops in program.nested(program.functions["main"].entry_block)
-            if _name(op) == "while" and loops and program.length(op) == _CHECK_EVERY - 1
-        )
-        body, stored = steps.regions[1].blocks[0], []
-        stored += program.kernels(body, stored, [None] * len(body.arguments))
-        inner = program.waits(steps)
-        return Launches(len(set(stored) - {None}), inner, 1 + program.waits(around[-1]) - inner)
-
-
-def table() -> str:
-    import jaxblock as jb
+    from bench import families, written
 
     problems = {
-        "linear flow": jb.models.random_grid(10, 100, objective="linear").problem,
-        "Kleinrock flow": jb.models.random_grid(10, 100).problem,
-        "table": jb.models.random_table(20, 20, 20).problem,
-        "dense QP": jb.models.random_qp(10, 20, 10, 2),
+        "linear flow": lambda: jb.models.random_grid(20, 400, objective="linear").problem,
+        "Kleinrock flow": lambda: jb.models.random_grid(20, 400).problem,
+        "table": lambda: jb.models.random_table(50, 50, 50).problem,
+        "dense QP": lambda: jb.models.random_qp(10, 20, _SHARDED_BLOCKS, 2),
+        "cones": _cones,
+        "sparse factor": _banded,
     }
-    rows = []
-    for name, problem in problems.items():
-        kernels, inner, outer = launches(problem)
-        rows.append([name, kernels, f"{inner + outer / _USUAL_CHECK_EVERY:.2g}"])
-    return records.markdown(["Per step", "Kernels", "Waits for the host"], rows)
+    if name in problems:
+        return Case(lambda problem: jb.solve(problem).x, problems[name]())
+    if name == "sharded QP":
+        return case("dense QP")._replace(devices=_DEVICES)
+    if name == "Layer":
+        from jaxblock.cvxpy import Layer
+
+        problem, w = written.MODELS["quantile"](np.random.default_rng(0))
+        return Case(Layer(problem, problem.parameters(), [w]), problem.parameters()[0].value)
+    family = families.charging(_LANES)._replace(A=1.0)
+
+    def solve(c: Any) -> Any:
+        return jb.solve(family.in_arrays(c)).x[0]
+
+    gradient = jax.grad(lambda c: (solve(c) ** 2).sum())
+    if name == "gradient":
+        return Case(gradient, family.c[0])
+    return Case(jax.vmap({"128 solves": solve, "128 gradients": gradient}[name]), family.c)
 
 
-def main(argv: list[str]) -> None:
-    argparse.ArgumentParser(prog="python -m bench launches", description=__doc__).parse_args(argv)
-    print(table())
+CASES = "linear flow", "Kleinrock flow", "table", "dense QP", "cones", "sparse factor", "Layer"
+CASES += "gradient", "128 solves", "128 gradients", "sharded QP"  # type: ignore[assignment]
+
+
+def _has_directions(region: gpu.Region) -> bool:
+    """Whether it is the Newton step's fixed loop of directions, around that of refinements."""
+    return region.turns in (2, 3) and any(inner.turns == 4 for inner in region.inner)
+
+
+def counts(name: str, device: str) -> Result:
+    """Call this in a process of its own."""
+    gpu.prepare()
+    import jax
+
+    jax.config.update("jax_enable_x64", False)
+    f, argument, devices = case(name)
+    program = gpu.compiled(f, argument, gpu.mesh(device, devices), _SHARDED_BLOCKS * (devices > 1))
+    whole = gpu.regions(text := program.as_text())
+    inside = list(whole.all())[1:]
+    test = next(r for r in inside if any(own.turns == _EVERY - 1 for own in r.inner))
+    rounds = next(r for r in inside if any(own is test for own in r.inner))
+    newton = next((r for r in rounds.inner if any(map(_has_directions, r.all()))), None)
+
+    def waits(loop: gpu.Region) -> int:
+        """A branch is two regions, and one wait."""
+        return int(sum(0.5 if own.branch else not own.turns for own in loop.all()))
+
+    return {name: test.per_turn(name) / _EVERY for name in ("launches", "collectives", "moved")} | {
+        "test waits": waits(test),
+        "Newton waits": newton and waits(newton),
+        "waiting": sum(not region.turns for region in inside),
+        "copies": sum(region.copies for region in inside),
+        "factorises": any(region.factorises for region in test.all()),
+        "products": gpu.autotuned(text),
+        "memory": gpu.peak_bytes(program),
+    }
+
+
+def main(argv: list[str]) -> int:
+    parser = argparse.ArgumentParser(prog="python -m bench launches", description=__doc__)
+    parser.add_argument("cases", nargs="*", default=CASES, help=", ".join(CASES))
+    parser.add_argument("--gpus", nargs="*", default=list(gpu.GPUS), choices=gpu.GPUS)
+    options, rows, failed = parser.parse_args(argv), [], False
+    header = ["Launches a step", "MB a step", "Collectives a step", "Waits a test"]
+    header += ["Waits a Newton step", "Regions that wait", "Copies in loops", "Products", "Peak MB"]
+    for name in options.cases:
+        for device in options.gpus:
+            found = isolated(counts, name, device)
+            failed |= "note" in found
+            if "note" in found:
+                rows.append([f"{name}, {device}", f"failed: {found['note']}"])
+                continue
+            step = found["launches"], found["moved"] / 1e6, found["collectives"]
+            names = "test waits", "Newton waits", "waiting", "copies", "products"
+            rest = [found[name] or "-" for name in names]
+            memory = f"{found['memory'] / 1e6:.3g}"
+            rows.append([f"{name}, {device}", *(f"{a:.3g}" for a in step), *rest, memory])
+    print(records.markdown(["Program", *header], rows))
+    return int(failed)

@@ -23,6 +23,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxblock._stages import stage, traced
+from jaxblock._target import holding, lowering_for, using
 from jaxblock._tree import BATCHED, pytree, varying
 
 T = TypeVar("T")
@@ -197,7 +198,7 @@ def _widened(x64: bool) -> Any:
 @_CALL.def_impl
 def _run(*arrays: Any, program: Program, types: Types, x64: bool) -> list[Any]:
     program.announce(None)
-    with _widened(x64):
+    with _widened(x64), using(holding(arrays)):
         return program.run(*arrays)
 
 
@@ -209,7 +210,7 @@ def _abstract(*arrays: Any, program: Program, types: Types, x64: bool) -> list[A
 
 def _lower(context: Any, *arrays: Any, program: Program, types: Types, x64: bool) -> Any:
     program.announce(None)
-    with _widened(x64):
+    with _widened(x64), using(lowering_for(context.module_context)):
         return mlir.lower_fun(program.__call__, multiple_results=True)(context, *arrays)
 
 

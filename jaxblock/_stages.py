@@ -19,6 +19,8 @@ from typing import Any, ParamSpec, Protocol, TypeVar
 import jax
 from jax import Array
 
+from jaxblock._target import current, holding, on_cpu
+
 T = TypeVar("T")
 P = ParamSpec("P")
 # The entries of the largest array that fits one core's cache.
@@ -104,7 +106,11 @@ def stage(
                 small = sum(sizes) <= (_SMALL_IF_SINGLE if compiler.single_use else _SMALL)
                 level = int(not small) if once else _QUICKER if brief(*arguments) else _BEST
                 level = min(level, _QUICKER) if small and compiler.single_use else level
-                options = _options(level, max(sizes, default=0))
+                options = (
+                    _options(level, max(sizes, default=0))
+                    if holding(leaves).platform == "cpu"
+                    else None
+                )
                 return jax.jit(functools.partial(function, *fixed), compiler_options=options)
 
             if compiler.store is not None:
@@ -114,7 +120,7 @@ def stage(
                     )
                 return program(*rest)
             shapes = tuple([(getattr(a, "shape", ()), getattr(a, "dtype", 0)) for a in leaves])
-            key = function, fixed, structure, shapes
+            key = function, fixed, structure, shapes, current()
             with _LOCK:
                 program = _KEPT.pop(key, None)
                 new = program is None
@@ -140,8 +146,6 @@ def _make_room() -> None:
 
 def _options(level: int, largest: int) -> dict[str, Any] | None:
     """XLA's options on the CPU, for this level of optimisation and one thread on small arrays."""
-    if jax.default_backend() != "cpu":
-        return None
     options: dict[str, Any] = {}
     if level < _BEST and jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
@@ -164,6 +168,9 @@ def loop(going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
 
 def when(condition: Array, body: Callable[[T], T], carry: T) -> T:
     """`body(carry)` if the condition holds; else `carry`."""
-    if traced(condition):
+    if not traced(condition):
+        return body(carry) if condition else carry
+    if on_cpu():
         return jax.lax.cond(condition, body, lambda carry: carry, carry)
-    return body(carry) if condition else carry
+    # A branch that is not taken would copy the carry. A loop of no turns does not.
+    return jax.lax.while_loop(lambda c: c[0], lambda c: (~c[0], body(c[1])), (condition, carry))[1]

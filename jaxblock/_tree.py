@@ -4,7 +4,8 @@ import contextlib
 import contextvars
 import copy
 import dataclasses
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxblock import _checkpoints
+from jaxblock._target import on_cpu, on_one
 
 T = TypeVar("T")
 
@@ -106,7 +108,7 @@ def columns(value: Any) -> Array:
 
 def over_lanes(total: Any, values: Array) -> Array:
     """`jnp.sum` or `jnp.any` along the first axis. XLA makes three kernels of a long one."""
-    rows = -(-len(values) // 32) if jax.device_count() == 1 else 1
+    rows = -(-len(values) // 32) if on_one() else 1
     values = jnp.pad(values, [(0, -len(values) % rows)] + [(0, 0)] * (values.ndim - 1))
     return total(values.reshape(1, rows, -1, *values.shape[1:]), (1, 2))[0]
 
@@ -192,13 +194,37 @@ def _in_lanes_batched(size: int, batched: list[bool], value: Array) -> tuple[Arr
     return jnp.ones((), bool), False
 
 
-def update_if(condition: Array, update: Any, old: T) -> T:
-    """`update()` if the condition holds, else `old`. Skipped when no `vmap` lane needs it."""
+def update_if(condition: Array, update: Any, old: T, costly: bool = False) -> T:
+    """`update()` if the condition holds, else `old`. Skipped when no `vmap` lane needs it.
+
+    At a branch the host waits for an accelerator, so there only a `costly` update is skipped.
+    """
+    if not (costly or on_cpu()):
+        return select(condition, update(), old)
 
     def updated() -> T:
         return select(condition | ~_in_lanes(condition), update(), old)
 
     return jax.lax.cond(any_lane(condition), updated, lambda: old)
+
+
+def repeat(going: Callable[[T], Array], body: Callable[[T], T], carry: T, turns: int) -> T:
+    """Apply `body` while any lane is `going`. It must leave the result of the others as it is.
+
+    An accelerator takes a fixed number of `turns`, since the host would wait for it at each test.
+    """
+    if on_cpu():
+        return jax.lax.while_loop(lambda carry: any_lane(going(carry)), body, carry)
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(turns), lambda _, carry: body(carry), carry)
+
+
+def unread(tree: T) -> T:
+    """A carry that a loop's first turn ignores.
+
+    A CPU would compile a kernel to fill it. An accelerator would copy it, or any two equal fills.
+    """
+    fills = itertools.count(2)
+    return tree if on_cpu() else jax.tree.map(lambda a: jnp.full_like(a, next(fills)), tree)
 
 
 def anew(fixed: T, varying: Array) -> T:

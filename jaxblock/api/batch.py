@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxblock._stages import stage, traced
+from jaxblock._target import Target, current, holding, using
 from jaxblock.api.options import as_derivative, as_max_iter, as_method, as_smoothing, as_tol
 from jaxblock.api.solve import factorize, prepared, solve
 from jaxblock.core.newton.planning import Outline
@@ -68,7 +69,8 @@ def _solve_chunks(
 ) -> Solution:
     leaves, structure = jax.tree.flatten(lanes[0])
     count, types = len(leaves[0]), tuple(map(jax.typeof, leaves))
-    built, fitting, shared = _builder(build, method, structure, types)
+    with using(holding(leaves)):
+        built, fitting, shared = _builder(build, method, structure, types, current())
     chunks = -(-count // (chunk_size or fitting))
     width, factors = -(-count // chunks), None
     if chunk_size and chunks > 1 and shared:
@@ -105,13 +107,14 @@ def _joined(count: int, chunks: list[Solution]) -> Solution:
 
 @functools.lru_cache(maxsize=16)
 def _builder(
-    build: Callable[[Any], Problem], method: Method, structure: Any, types: Any
+    build: Callable[[Any], Problem], method: Method, structure: Any, types: Any, target: Target
 ) -> tuple[Callable[[Any], Problem], int, bool]:
     """`build`, compiled; the lanes that fit the device; and whether they share their matrices."""
     built = jax.jit(lambda row: prepared(build(row), method)[0])
     inputs = structure.unflatten(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types)
     shared = _shares_matrices(built, inputs)
-    return built, _fitting(built, method, inputs, shared), shared
+    with using(target, fixed=True):
+        return built, _fitting(built, method, inputs, shared), shared
 
 
 def _fitting(build: Callable[[Any], Problem], method: Method, inputs: Any, shared: bool) -> int:

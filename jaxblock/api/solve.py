@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxblock._calls import applied, in_bits
 from jaxblock._stages import compiling, current_compiler
+from jaxblock._target import holding, using
 from jaxblock._tree import replace
 from jaxblock.api import derivatives, options, run
 from jaxblock.core.newton.planning import Outline
@@ -130,7 +131,9 @@ def prepared(problem: Problem, method: Method) -> tuple[Problem, Method]:
     """
     check_is_problem(problem)
     dtype = precision_of(problem)
-    if method.float64_inside and dtype != np.float64 and device.has_float64():
+    with using(holding(problem)):
+        widened = method.float64_inside and dtype != np.float64 and device.has_float64()
+    if widened:
         # Whatever it raises here, it will raise again in its own type if that is not the cause.
         with contextlib.suppress(Exception), jax.enable_x64(True):
             return closed(problem, np.dtype(np.float64), True), method

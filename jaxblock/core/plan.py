@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxblock._checks import Shape, problem_shapes
+from jaxblock._target import Target, current, holding, using
 from jaxblock._tree import pytree, replace, static
 from jaxblock.core.standard_form import Standard, standardize
 from jaxblock.linalg import border, device
@@ -41,11 +42,12 @@ class Plan:
     dtype: np.dtype = static()  # the caller's
     wide: np.dtype = static()  # that of the test and the Newton work
     small: bool = static()  # whether the steps are in `wide` too, and on one device vectors flat
+    target: Target = static()
 
     @property
     def flat(self) -> bool:
         """Joining the groups' arrays would gather sharded blocks."""
-        return self.small and jax.device_count() == 1
+        return self.small and self.target.devices == 1
 
     def standard(self, smoothing: Array | None = None, wide: bool = False) -> Standard:
         """The standard form in the type of the steps, or in the `wide` one."""
@@ -65,8 +67,13 @@ def check_is_problem(problem: object) -> None:
         raise TypeError(f"expected a Problem, not {type(problem).__name__}{hint}")
 
 
-def plan(problem: Problem, policy: Policy) -> Plan:
-    """Check the shapes and analyse the sparsity patterns."""
+def plan(problem: Problem, policy: Policy, target: Target | None = None) -> Plan:
+    """Check the shapes and analyse the sparsity patterns, by default for the data's devices."""
+    with using(target or holding(problem)):
+        return _plan(problem, policy)
+
+
+def _plan(problem: Problem, policy: Policy) -> Plan:
     shapes, links = problem_shapes(problem)
     groups, linking, blocks, spectral = [], [], [], []
     slack = [Structure("diagonal")]
@@ -84,7 +91,6 @@ def plan(problem: Problem, policy: Policy) -> Plan:
             block = plan_gram(terms, shape.rows, shape.count, stacked, policy)
             if group.T is not None:
                 laid_out["T"] = border.laid_out(group.T, shape.count, shape.rows, shapes[0].size)
-                block = replace(block, single=False)  # the complement would amplify its rounding
         elif group.T is not None:
             laid_out["T"] = None
         copies = 0 if group.Q is None else extent(group.Q, "Q").count or 1
@@ -96,7 +102,8 @@ def plan(problem: Problem, policy: Policy) -> Plan:
     wide = np.dtype(np.float64) if policy.float64_inside and device.has_float64() else dtype
     matrices = [M for g in groups for M in (g.Q, g.A, g.D, getattr(g.T, "matrix", None))]
     sparse = any(isinstance(M, LaidOut | Copies) for M in matrices)
-    small = sum(s.count * s.size for s in shapes) <= (_SMALL if sparse else _SMALL_IF_DENSE)
+    most = _SMALL if sparse or not device.quick_float64() else _SMALL_IF_DENSE
+    small = sum(s.count * s.size for s in shapes) <= most
     laid = replace(problem, blocks=tuple(groups))
     ranges = tuple(isinstance(b, Box) for b in (problem.b0, *(g.b for g in groups)))
     forms = ranges + tuple(g.T is not None for g in groups)
@@ -104,7 +111,7 @@ def plan(problem: Problem, policy: Policy) -> Plan:
         leading_columns(g.D, g.A.size) if isinstance(g.A, Copies) and shape.rows else None
         for g, shape in zip(problem.blocks, shapes, strict=True)
     )
-    fixed = tuple(spectral), forms, shapes, links, dtype, wide, small
+    fixed = tuple(spectral), forms, shapes, links, dtype, wide, small, current()
     return Plan(laid, link, tuple(blocks), copied, *fixed)
 
 

@@ -17,7 +17,7 @@ from jax.typing import DTypeLike
 from jaxblock._tree import cast, pytree, replace
 from jaxblock.core.plan import Plan
 from jaxblock.core.standard_form import Optionals, Part, Rows, Standard, Vectors
-from jaxblock.core.workspace import Work, link_factor
+from jaxblock.core.workspace import Work, bordered, link_factor
 from jaxblock.linalg.coupling import Composed, Formed
 from jaxblock.linalg.ell import Gathered
 from jaxblock.linalg.factor.dense import Factor
@@ -131,11 +131,12 @@ class Sweep:
 
     def _past_border(self, sides: list[Any], d0: Array | None) -> list[Any]:
         """The right sides, less what the move of the linking columns takes up."""
-        A, factors, pairs = self.std.parts[0].A, self.factors, [*enumerate(self.std.borders)]
-        pulls = [T.rmv(factors.blocks[k].solve(sides[k], 0.0)) for k, T in pairs if T]  # type: ignore[union-attr]
+        A, factors = self.std.parts[0].A, self.factors
+        tied = bordered(self.std, factors.scaling, factors.blocks)
+        pulls = [own.pull(sides[k]) for k, own in tied.items()]
         pulls += [] if A is None or d0 is None else [A.rmv(d0)]
         move = factors.complement.mv(sum(pulls[1:], pulls[0]))  # type: ignore[union-attr]
-        return [sides[k] if T is None else sides[k] - T.mv(move) for k, T in pairs]
+        return [side - tied[k].T.mv(move) if k in tied else side for k, side in enumerate(sides)]
 
     def _cross(self, group: int) -> Composed | Formed | None:
         """`D weights A'`, if the group has both matrices."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxblock._tree import any_lane, packed, pytree, static
+from jaxblock._tree import packed, pytree, repeat, static
 from jaxblock.core.flat import Flat, absolute
 from jaxblock.core.precision import rounding
 from jaxblock.core.scaling import Scaling
@@ -186,4 +186,4 @@ def _medians(kinds: Sequence[Sequence[Vector]], dtype: Any) -> tuple[Array, list
         return jnp.where(last, jnp.sqrt(carry), jnp.where(kept, carry, carry * factor))
 
     start = packed([*tops, 1e-10], dtype)
-    return jax.lax.while_loop(lambda carry: any_lane(carry[-1] < 0.93), halve, start)[:-1], tops
+    return repeat(lambda carry: carry[-1] < 0.93, halve, start, 9)[:-1], tops

@@ -1,6 +1,7 @@
 """What comes before the steps: scaling, magnitudes, a check of the data, and factors."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -102,6 +103,16 @@ def link_factor(layout: GramPlan, std: Standard, weights: Sequence[Array]) -> Fa
     return gram_factor(layout, *zip(*linked, strict=True)) if linked else None
 
 
+def bordered(std: Standard, scaling: Scaling, factors: Sequence[Any]) -> dict[int, border.Bordered]:
+    """The groups that have a `T`."""
+    groups = enumerate(zip(std.borders, factors, std.own, scaling.weights, strict=False))
+    return {
+        k: border.Bordered(T, S, T.shared and weights.shape[1] == 1 and part.D.shared)  # type: ignore[union-attr]
+        for k, (T, S, part, weights) in groups
+        if T is not None
+    }
+
+
 def factorise(plan: Plan, std: Standard, scaling: Scaling) -> Factors:
     """The factors of `A W A'`, of each `D W D'` and of each `Q`, for the weights `W`."""
     parts = list(zip(std.parts, scaling.weights, strict=True))
@@ -109,12 +120,13 @@ def factorise(plan: Plan, std: Standard, scaling: Scaling) -> Factors:
     def block_factor(group: int, layout: GramPlan) -> Factor:
         members = [(part.D, w) for part, w in parts if part.group == group]
         T = std.borders[group] if std.borders else None
-        least = None if T is None else border.least_diagonal(T, scaling.weights[0])
+        least = None if T is None else border.least_diagonal(T, scaling.weights[0], layout.single)
         return gram_factor(layout, *zip(*members, strict=True), added=least)
 
     blocks = tuple(
         None if own is None else block_factor(k, own) for k, own in enumerate(plan.blocks)
     )
+    tied = bordered(std, scaling, blocks)
     return Factors(
         scaling,
         None if plan.link.closed_form else link_factor(plan.link, std, scaling.weights),
@@ -125,7 +137,7 @@ def factorise(plan: Plan, std: Standard, scaling: Scaling) -> Factors:
             for (part, w), spectral in zip(parts, plan.spectral, strict=False)
         ),
         plan.signature,
-        border.complement(std.borders, blocks, scaling.weights[0]) if std.borders else None,
+        border.complement(tied.values(), scaling.weights[0]) if tied else None,
     )
 
 

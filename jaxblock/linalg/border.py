@@ -5,8 +5,8 @@ is solved through the complement on the columns, `C = W^-1 + T' S^-1 T`, whose s
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Collection
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -102,26 +102,38 @@ def _tall(pattern: Pattern, count: int) -> Pattern:
     return pattern.cache[key]
 
 
-def least_diagonal(T: Border, weights: Array) -> Array:
-    """What `S` is given of the diagonal of `T W T'`, so that it is not singular."""
-    return (1e-8 if jnp.finfo(weights.dtype).bits == 64 else 1e-3) * T.map(jnp.square).mv(weights)
+def least_diagonal(T: Border, weights: Array, single: bool) -> Array:
+    """What `S` is given of the diagonal of `T W T'`, so that it is not singular.
+
+    The complement amplifies the rounding of a factor by the inverse of that share.
+    """
+    coarse = single or jnp.finfo(weights.dtype).bits < 64
+    return (1e-3 if coarse else 1e-8) * T.map(jnp.square).mv(weights)
 
 
-def complement(
-    borders: Sequence[Border | None], factors: Sequence[Factor | None], weights: Array
-) -> Dense:
-    """`C^-1`, from each group's factor of `S`."""
-    pairs = [(T, S) for T, S in zip(borders, factors, strict=True) if T and S]
+class Bordered(NamedTuple):
+    """A group's `T` and its factor of `S`. They are `alike` if all its blocks share both."""
+
+    T: Border
+    S: Factor
+    alike: bool
+
+    def pull(self, r: Array) -> Array:
+        """`T' S^-1 r`, summed over the blocks."""
+        if self.alike:
+            return self.T.rmv(self.S.solve(sum_blocks(r) / r.shape[1], 0.0))
+        return self.T.rmv(self.S.solve(jnp.broadcast_to(r, (self.T.rows, self.T.count)), 0.0))
+
+
+def complement(groups: Collection[Bordered], weights: Array) -> Dense:
+    """`C^-1`."""
     root, size = jnp.sqrt(weights), len(weights)
 
     def column(axis: Array) -> Array:
-        u = root * axis[:, None]
-        images = (
-            T.rmv(S.solve(jnp.broadcast_to(T.mv(u), (T.rows, T.count)), 0.0)) for T, S in pairs
-        )
-        return (root * sum(images))[:, 0] + axis
+        return (root * sum(own.pull(own.T.mv(root * axis[:, None])) for own in groups))[:, 0] + axis
 
-    most, axes = max(1, _AT_ONCE // sum(T.rows * T.count for T, _ in pairs)), eye(size, root.dtype)
+    entries = sum(T.rows * (1 if alike else T.count) for T, _, alike in groups)
+    most, axes = max(1, _AT_ONCE // entries), eye(size, root.dtype)
     with BATCHED.entered():
         C = jax.lax.map(column, axes, batch_size=most) if most < size else jax.vmap(column)(axes)
     half = inverse_cholesky(C) * root.T

@@ -1,9 +1,12 @@
-"""What the default device is like: a rough model of its speed, and its memory."""
+"""What the target device is like: a rough model of its speed, and its memory."""
 
 import os
+import re
 from typing import NamedTuple
 
 import jax
+
+from jaxblock._target import current, on_cpu
 
 
 class Traits(NamedTuple):
@@ -22,15 +25,17 @@ class Traits(NamedTuple):
 # slow the iteration by half. An accelerator's figures are orders of magnitude from data sheets.
 _CPU = Traits(6e-11, 7e-10, 6e-7, 6e-6, 30, 6, 20_000, 2**28)
 _ACCELERATOR = Traits(1e-12, 2e-11, 5e-6, 5e-6, 128, 20, 1_000_000, 2**34)
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+_QUICK_FLOAT64 = r"[PV]100|A(30|100|800)\b|H(100|200|800)|B[12]00|MI\d"
 
 
 def has_float64() -> bool:
     """TPUs only emulate it, and Metal has none."""
-    return jax.default_backend() in ("cpu", "gpu", "cuda", "rocm")
+    return current().platform in ("cpu", "gpu", "cuda", "rocm")
+
+
+def quick_float64() -> bool:
+    """Other GPUs, such as a T4, an L4 or a GeForce, multiply it 32 to 64 times slower."""
+    return on_cpu() or bool(re.search(_QUICK_FLOAT64, current().kind))
 
 
 def traits() -> Traits:
@@ -45,7 +50,9 @@ def seconds(flops: float = 0, passed: float = 0, kernels: float = 0) -> float:
 def memory() -> float:
     """The bytes that the device has."""
     if not on_cpu():
-        return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", float("inf"))
+        # A program may be compiled for a device that this machine lacks.
+        own = (one.memory_stats() for one in jax.local_devices() if one.platform != "cpu")
+        return (next(own, None) or {}).get("bytes_limit", float("inf"))
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):

@@ -17,6 +17,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core.primitives import cholesky_p
 
+from jaxblock._target import on_one
+
 # jaxlib splits a batch of more operations than this.
 _SPLIT_FROM = 200_000
 _FEW_CORES = 8
@@ -41,7 +43,7 @@ def batched(
     `f` must not close over an array. A loop over sharded matrices would gather them on every
     device, so with several devices the only remedy is an equivalent of `f`, `without_lapack`.
     """
-    several = jax.device_count() > 1
+    several = not on_one()
     if not _at_risk() or (several and without_lapack is None):
         return f(matrices)
     most = max(1, _SPLIT_FROM // (work * max(matrices.shape[-2:]) ** 3))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxblock._target import on_cpu
 from jaxblock._tree import columns, known, pytree, replace, static
 from jaxblock.linalg import device, ell
 from jaxblock.linalg.consensus import Copies, Tie
@@ -69,7 +70,7 @@ def lay_out(
     A matrix that acts on a `single` block may be padded with zeros, to a size that others share.
     """
     if isinstance(matrix, SparseStack):
-        cache, key = matrix.pattern.cache, (linking, single)
+        cache, key = matrix.pattern.cache, (linking, single, on_cpu())
         if key not in cache:
             cache[key] = _lay_out_pattern(matrix.pattern, linking, single)
         template, structure = cache[key]
@@ -93,7 +94,7 @@ def leading_columns(matrix: "Matrix | None", size: int) -> LaidOut | None:
     """The first columns of a matrix that is applied by gathers, for `LaidOut.taken_from`."""
     if not isinstance(matrix, SparseStack) or (pattern := matrix.pattern).count is not None:
         return None
-    if (key := ("leading", size)) not in pattern.cache:
+    if (key := ("leading", size, on_cpu())) not in pattern.cache:
         entries = np.flatnonzero(pattern.cols < size)
         if lay_out(matrix)[0].form != "gathered" or not len(entries):
             return None

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxblock._target import on_cpu
 from jaxblock._tree import any_lane, packed, select
 from jaxblock.linalg import vectors as v
 from jaxblock.linalg.reductions import fold, total
@@ -14,6 +15,7 @@ from jaxblock.linalg.vectors import Vector
 
 # The kinds of turn, in order. Each takes one product, and applies the preconditioner once.
 _START, _LANCZOS, _DEFLATE, _CORRECT, _FILTER, _MEASURE, _DONE = range(7)
+_BURST = 10
 
 
 class Stop(NamedTuple):
@@ -124,7 +126,10 @@ def minres(
         return _Lanczos(x, unit, new_v, new_z, state.old, direction, scalars)
 
     def burst(state: _Lanczos) -> _Lanczos:
-        return jax.lax.fori_loop(0, 10, lambda _, s: turn(s), state) if paired else turn(state)
+        turns = _BURST if paired else 1 if on_cpu() else _DONE
+        return (
+            jax.lax.fori_loop(0, turns, lambda _, s: turn(s), state) if turns > 1 else turn(state)
+        )
 
     x = zeros if paired else None, zeros
     end = jax.lax.while_loop(

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxblock._target import on_cpu, on_one
 from jaxblock._tree import BATCHED, HOT, LANES_LAST, pytree, replace, static
-from jaxblock.linalg import device
 from jaxblock.linalg.reductions import reduce
 
 Elementwise = Callable[[Array], Array]
@@ -57,7 +57,7 @@ def stored(x: Array) -> Array:
 
 def unfused(x: Array) -> Array:
     """`x`, from a kernel of its own on the CPU. Older XLA fuses across a barrier, not a scatter."""
-    if not device.on_cpu():
+    if not on_cpu():
         return x
     if jax.__version_info__ >= (0, 12):
         return jax.lax.optimization_barrier(x)
@@ -67,7 +67,7 @@ def unfused(x: Array) -> Array:
 def summed(x: Array, axis: int) -> Array:
     """The sum along an axis. XLA fuses it with its neighbours, which it cannot do for a product."""
     # Cutting the axis in pieces would move sharded blocks.
-    if jax.device_count() > 1:
+    if not on_one():
         return x.sum(axis)
     if x.shape[axis] > 2 * _TREE:
         return reduce([jax.lax.add], [x], (axis,))[0]
@@ -190,7 +190,7 @@ class Dense(Operator):
         """Many narrow matrices as one, for the flattened columns. A loop forms it only once."""
         count, rows, size = self.values.shape
         narrow = count > 1 and size <= _NARROW and self.values.size > _FEW
-        if not (HOT and narrow and not BATCHED and jax.device_count() == 1):
+        if not (HOT and narrow and not BATCHED and on_one()):
             return None
         return jnp.moveaxis(self.values, 0, -1).reshape(rows, -1)
 

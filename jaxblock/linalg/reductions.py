@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxblock._target import on_cpu, on_one
 from jaxblock._tree import HOT, LANES_LAST
-from jaxblock.linalg import device
 from jaxblock.linalg.vectors import Vector
 
 _ROWS_AT_ONCE = 8
@@ -55,7 +55,7 @@ def fold(dtype: Any, *reductions: Reduction) -> list[Array]:
     """The scalar result of each reduction."""
     # Small arrays are padded to one length, and so share a kernel.
     common = max((jnp.size(a) for _, arrays in reductions for a in arrays), default=0)
-    padded = common <= _SMALL and jax.device_count() == 1 and not (HOT or LANES_LAST)
+    padded = common <= _SMALL and on_one() and not (HOT or LANES_LAST)
     by_shape: dict[tuple[int, ...], dict[int, Array]] = {}
     for k, (combine, arrays) in enumerate(reductions):
         for array in arrays:
@@ -85,7 +85,7 @@ def _halved(combines: Sequence[Any], arrays: Sequence[Array]) -> Sequence[Array]
     can unroll it. Padding an odd `n` would prevent that.
     """
     n, count = arrays[0].shape
-    if not device.on_cpu() or n < 2 or count < _ROW or n * count < _LARGE:
+    if not on_cpu() or n < 2 or count < _ROW or n * count < _LARGE:
         return arrays
     halves = reduce(combines, [a[n % 2 :].reshape(-1, 2, count) for a in arrays], (1,))
     if n % 2 == 0:

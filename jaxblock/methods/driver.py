@@ -191,12 +191,13 @@ class Driver:
         names = (
             ("control", "mark") if stage == self._look else ("control", "state", *Run._fields[3:])
         )
-        new: dict[str, Any] = old | when(
-            condition, lambda _: stage(run), {name: old[name] for name in names}
-        )
-        return Run(
-            Progress(*(new[k] for k in Progress._fields)), *(new[k] for k in Run._fields[1:])
-        )
+
+        def changed(new: dict[str, Any]) -> Run:
+            new = old | new
+            progress = Progress(*(new[name] for name in Progress._fields))
+            return Run(progress, *(new[name] for name in Run._fields[1:]))
+
+        return changed(when(condition, lambda own: stage(changed(own)), {k: old[k] for k in names}))
 
     def _moved_on(self, run: Run) -> Run:
         every = 1 if self.method is None else self.method.check_every

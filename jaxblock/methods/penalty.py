@@ -5,11 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxblock._tree import any_lane, select
+from jaxblock._tree import repeat, select
 from jaxblock.methods.base import Method
 
 T = TypeVar("T")
@@ -33,10 +32,11 @@ class Penalised(Method):
     def repeat(self, body: Callable[[T], T], carry: T, budget: Array) -> T:
         """Apply `body` `min(check_every, budget)` times. Each `vmap` lane has its own budget."""
         count = jnp.minimum(budget, self.check_every)
-        return jax.lax.while_loop(
-            lambda c: any_lane(c[0] < count),
+        return repeat(
+            lambda c: c[0] < count,
             lambda c: (c[0] + 1, select(c[0] < count, body(c[1]), c[1])),
             (jnp.int32(0), carry),
+            self.check_every,
         )[1]
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxblock._target import on_cpu
 from jaxblock._tree import HOT, packed, select, update_if
 from jaxblock.core import certificates, start
 from jaxblock.core.certificates import Ray
@@ -83,7 +84,8 @@ def turn(
         stands = jnp.where(ready, WAITING, ON_ITS_WAY)
         changes["refit"] = jnp.where(method.diverges(work, state), ABSTAINS, stands)
     due = (control.count + 1 >= control.next_test) | (budget <= every)
-    control = control.written(**changes)
+    # Skipping a test saves an accelerator less than the wait at a branch costs.
+    control, due = control.written(**changes), due if on_cpu() else jnp.ones((), bool)
 
     def test() -> tuple[Control, Tested, Any]:
         std = work.wide

@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxblock._target import on_cpu
 from jaxblock.linalg.lapack import eigh
 from jaxblock.linalg.operators import matmul
 from jaxblock.prox.base import Set
@@ -109,12 +110,16 @@ class NonsymmetricCone(Cone):
         raise NotImplementedError
 
     def scaling(self, s: Array, z: Array) -> ConeScaling:
-        def halve(log: Array, width: Array) -> tuple[Array, None]:
-            return log - jnp.sign(self.excess(jnp.exp(log), z)) * width, None
+        # An accelerator tries many points at once, and so gains several bits at each turn.
+        info, bits = jnp.finfo(s.dtype), 1 if on_cpu() else 6
+        points = (np.arange(1, 2**bits) * 2.0 ** (1 - bits) - 1).astype(s.dtype)
 
-        info = jnp.finfo(s.dtype)
-        widths = jnp.asarray(20 * 0.5 ** np.arange(info.nmant + 6), s.dtype)
-        shadow = self.shadow(jnp.exp(jax.lax.scan(halve, 0 * s[0], widths)[0]), z)
+        def narrow(log: Array, reach: Array) -> tuple[Array, None]:
+            excess = jax.vmap(self.excess, (0, None))(jnp.exp(log + reach * points), z)
+            return log - jnp.sign(excess).sum() * reach / 2**bits, None
+
+        reaches = jnp.asarray(40 * 0.5 ** np.arange(0, info.nmant + 6, bits), s.dtype)
+        shadow = self.shadow(jnp.exp(jax.lax.scan(narrow, 0 * s[0], reaches)[0]), z)
         slope, hessian = -jax.grad(self.barrier)(s), jax.hessian(self.barrier)(s)
         mu, shadow_mu = (s * z).sum() / 3, (shadow * slope).sum() / 3
         ds, dz, across = s - mu * shadow, z - mu * slope, jnp.cross(s, shadow)

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxblock._tree import any_lane, assign, pytree, static
+from jaxblock._tree import assign, pytree, repeat, static
 from jaxblock.prox.entropy import omega
 from jaxblock.prox.norms import OfBlock
 
-_MAX_STEPS = 60
+_MAX_STEPS, _FIXED_STEPS = 60, 16
 
 
 def _threshold(u: Array, cap: Array, total: Array) -> Array:
@@ -104,10 +104,11 @@ class LogSumExp(OfBlock):
         known = jax.lax.stop_gradient((u, step))
         start = jax.nn.logsumexp(known[0], axis=0, keepdims=True) - known[1]
         least = float(jnp.finfo(u.dtype).eps) ** 0.5
-        t = jax.lax.while_loop(
-            lambda c: any_lane((c[2] - c[1] > least).any()) & (c[0] < _MAX_STEPS),
+        t = repeat(
+            lambda c: (c[2] - c[1] > least).any() & (c[0] < _MAX_STEPS),
             lambda c: (c[0] + 1, c[2], newton(c[2], *known)),
             (0, jnp.full_like(start, -jnp.inf), start),
+            _FIXED_STEPS,
         )[2]
         # Two more steps carry the first and second derivatives.
         t = newton(newton(t, u, step), u, step)

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxblock._tree import any_lane, select
+from jaxblock._tree import repeat, select
 
-_MAX_STEPS = 200
+# The most steps to full accuracy; and those taken from a guess, where their number is fixed.
+_MAX_STEPS, _FIXED_STEPS = 200, 16
 
 
 class Smooth(Protocol):
@@ -89,10 +90,11 @@ def newton_prox(
 
     if steps is None:
         # An entry that has arrived stays. Rounding would otherwise set it off again.
-        search = jax.lax.while_loop(
-            lambda c: any_lane(moving(c[1]).any()) & (c[0] < _MAX_STEPS),
+        search = repeat(
+            lambda c: moving(c[1]).any() & (c[0] < _MAX_STEPS),
             lambda c: (c[0] + 1, select(moving(c[1]), step(c[1]), c[1])),
             (0, search),
+            _FIXED_STEPS,
         )[1]
     else:
         search = jax.lax.fori_loop(0, steps, lambda _, at: step(at), search, unroll=True)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxblock._target import on_cpu, on_one
 from jaxblock._tree import (
     BATCHED,
     LANES_LAST,
@@ -21,7 +22,6 @@ from jaxblock._tree import (
     varying,
 )
 from jaxblock.core.lanes.layout import Value, lanes_last
-from jaxblock.linalg import device
 from jaxblock.linalg.ell import take
 from jaxblock.linalg.vectors import joined
 
@@ -106,7 +106,7 @@ class Lanes:
     @property
     def chunked(self) -> bool:
         """On an accelerator, and where lanes may be sharded, the widest program is the best."""
-        return self.many and device.on_cpu() and jax.device_count() == 1
+        return self.many and on_cpu() and on_one()
 
     def pack(self, tree: T, small: bool = False) -> T:
         """One lane's tree, as a loop is to carry it. One that is `small` is always packed."""

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxblock.linalg import device
+from jaxblock._target import on_cpu, on_one
 from jaxblock.linalg.consensus import Copies
 from jaxblock.linalg.lapack import eye
 from jaxblock.linalg.operators import Dense, matmul, sum_blocks
@@ -39,7 +39,7 @@ class Eliminated(NamedTuple):
     def summed_inverse(self, root: Array) -> Array:
         """The inverse's upper left block, summed over the blocks. `root` is `L^-1` for `K`."""
         (size, count), rows = self.pivots.shape, root.shape[-1]
-        in_turns = device.on_cpu() and jax.device_count() == 1
+        in_turns = on_cpu() and on_one()
         width = min(count, max(1, _CACHED // (rows * size))) if in_turns else count
 
         def added(G: Array, start: Array | int, width: int) -> Array:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxblock._target import on_cpu
 from jaxblock.core.cones import rows_into
 from jaxblock.core.newton import copies
 from jaxblock.core.newton.lifting import classes
@@ -313,4 +314,4 @@ def cost(std: Standard) -> tuple[float, float]:
             matrices = height if _paired(shared, height, count) else count
             numbers += n * (2 * matrices * height + 3 * count * n * general)
             calls += count * general
-    return device.seconds(flops, numbers, 40 + 4 * calls * device.on_cpu()), numbers
+    return device.seconds(flops, numbers, 40 + 4 * calls * on_cpu()), numbers

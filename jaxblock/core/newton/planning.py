@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxblock._stages import as_compilation
+from jaxblock._target import Target, current, holding, on_cpu, using
 from jaxblock.core import costs
 from jaxblock.core.newton import dense, sparse
 from jaxblock.core.newton.lifting import Lifted
@@ -46,6 +47,7 @@ class Survey(NamedTuple):
     barrier: bool  # whether every set and function has one
     filled: bool  # see `_filled`
     bordered: bool
+    kernel: float  # the seconds to start one
 
     @property
     def cheap(self) -> bool:
@@ -54,7 +56,7 @@ class Survey(NamedTuple):
     @property
     def light(self) -> bool:
         """Whether a few Newton steps take so little time that they need no better reason."""
-        return self.cheap and self.step <= device.seconds(kernels=_LIGHT)
+        return self.cheap and self.step <= _LIGHT * self.kernel
 
     @property
     def tall(self) -> bool:
@@ -78,13 +80,15 @@ class Outline:
     structure: Any
     leaves: tuple[tuple[tuple[int, ...], Any, bool], ...]
     policy: Policy
+    target: Target
 
     @classmethod
     def of(cls, problem: Problem, policy: Policy) -> "Outline":
         leaves, structure = jax.tree.flatten(problem)
         options = {name: getattr(policy, name) for name in Policy.__dataclass_fields__}
         shapes = tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves))
-        return cls(structure, shapes, Policy(**options))
+        with using(holding(leaves)):
+            return cls(structure, shapes, Policy(**options), current())
 
     def survey(self) -> Survey:
         return _survey(self)
@@ -104,8 +108,8 @@ class Outline:
         found = []
 
         def trace(leaves: list[Any]) -> None:
-            laid = plan(self.structure.unflatten(leaves), self.policy)
-            with jax.enable_x64(laid.wide == np.float64):
+            laid = plan(self.structure.unflatten(leaves), self.policy, self.target)
+            with jax.enable_x64(laid.wide == np.float64), using(self.target):
                 found.append(look(laid))
 
         jax.eval_shape(
@@ -123,7 +127,7 @@ def _survey(outline: Outline) -> Survey:
         for part, cones in classes:
             count, length = cones.index.shape
             k, many = cones.frame.order(length), part.count * count
-            rotation += many * device.seconds(60 * k**3, length, 10 * (k > 0) * device.on_cpu())
+            rotation += many * device.seconds(60 * k**3, length, 10 * (k > 0) * on_cpu())
             stored += many * k * k
         # A solve with sGS-ADMM's own factors moves a few numbers per row, or more in a large block.
         solves = sum(s.rows * min(s.rows, 30) * (1 + s.count / 10) for s in std.shapes)
@@ -137,7 +141,7 @@ def _survey(outline: Outline) -> Survey:
         entries = sparse.entry_count(lifted) if outline.limit and not full else float("inf")
         terms = [cones.member for _, cones in classes] + [part.theta for part in lifted.parts]
         barrier = not any(isinstance(term, Projection | Prox) for term in terms)
-        traits = barrier, _filled(std), bool(std.borders)
+        traits = barrier, _filled(std), bool(std.borders), device.seconds(kernels=1)
         return Survey(blocks if fits else None, entries, step, rotation, *traits)
 
     with as_compilation():

@@ -11,11 +11,10 @@ variables and dependent rows too. Iterative refinement then removes `rho` and `d
 import copy
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxblock._tree import anew, any_lane, packed, select
+from jaxblock._tree import anew, packed, repeat, select, unread
 from jaxblock.core.newton import dense, sparse
 from jaxblock.core.newton.lifting import Lifted
 from jaxblock.core.newton.sparse import SparsePlan
@@ -23,6 +22,9 @@ from jaxblock.core.standard_form import Vectors
 from jaxblock.linalg import vectors as v
 from jaxblock.linalg.reductions import fold, largest
 from jaxblock.linalg.vectors import Vector
+
+# The solves of a refinement, where their number is fixed.
+_FIXED_SOLVES = 4
 
 
 class Curvature(NamedTuple):
@@ -127,7 +129,7 @@ class System:
             control = packed([count + 1, error, going, blamed], dtype)
             return v.where(kept, new, old), residual, control
 
-        start = rhs, rhs, jnp.array([0, jnp.inf, 1, 0], dtype)
-        solved, _, control = jax.lax.while_loop(lambda c: any_lane(c[2][2] > 0), refine, start)
+        start = unread(rhs), rhs, jnp.array([0, jnp.inf, 1, 0], dtype)
+        solved, _, control = repeat(lambda carry: carry[2][2] > 0, refine, start, _FIXED_SOLVES)
         rotated, minus_dy = solved.split(len(self.lifted.parts))
         return self.out_of(rotated), -minus_dy, jnp.where(control[3] > 0, 1, -1) * control[1]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxblock._target import on_cpu
 from jaxblock._tree import cast, pytree, replace, static
 from jaxblock.linalg import device
 from jaxblock.linalg.consensus import Original, StarFactor
@@ -91,7 +92,7 @@ def plan_gram(
     if kinds == ["star"]:
         return GramPlan((), None, "star")
     cache: dict[Any, Any] = next((term.cache for term in terms if term.cache is not None), {})
-    options = policy.linear_solver, policy.factor_memory, policy.mixed_precision
+    options = policy.linear_solver, policy.factor_memory, policy.mixed_precision, on_cpu()
     # The cached value keeps the other terms alive, so their ids stay theirs.
     key = (
         tuple((t.kind, id(t.rows), t.width, t.shared) for t in terms),

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxblock._target import on_cpu
 from jaxblock.linalg import device
 from jaxblock.linalg.factor.elimination import distinct, nested_dissection, positions_within
 from jaxblock.linalg.factor.ldl import Schedule, Tier
@@ -31,7 +32,7 @@ class _Front(NamedTuple):
 def _seconds(p: float, q: float) -> float:
     """The time to eliminate a front with p pivots and q later rows, and for a few solves."""
     f = p + q
-    return device.seconds(2 * p * f * f, 2 * f * f + 3 * q * q + 12 * p * f, 4 * device.on_cpu())
+    return device.seconds(2 * p * f * f, 2 * f * f + 3 * q * q + 12 * p * f, 4 * on_cpu())
 
 
 def _supernodes(low: np.ndarray, high: np.ndarray, size: int, limit: float) -> list[_Front] | None:
@@ -219,9 +220,9 @@ def analyse(
         own, slots = tier == k, rounds * width
         touching = own[toucher]
         at = slot[toucher[touching]], positions_within(q)[touching]
-        # Padding is zero, and is added to the first entries of the storage.
         boundary, rows_at, cols_at, row_signs = np.zeros((4, slots, Q), np.int32)
         boundary[at], cols_at[at] = place[later[touching]], target[touching]
+        rows_at[:] = storage  # so padding falls off the end, where its zeros contend for no entry
         rows_at[at] = (base[above] + target * side[above])[touching]
         row_signs[at] = 2 * signs[later[touching]] - 1
         pivot_signs = np.zeros((slots, P), np.int32)

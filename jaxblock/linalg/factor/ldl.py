@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxblock._target import on_cpu
 from jaxblock._tree import pytree, static
 from jaxblock.linalg.ell import take
 from jaxblock.linalg.lapack import eye, inverse_cholesky
@@ -40,7 +41,7 @@ class Schedule:
 
 def added(array: Array, index: Array | np.ndarray, values: Array) -> Array:
     at = array.at[index.ravel()]
-    return at.add(values.ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
+    return at.add(values.ravel(), mode="drop", wrap_negative_indices=False)
 
 
 def factorise(schedule: Schedule, storage: Array, guard: Array) -> tuple[Array, ...]:
@@ -104,7 +105,12 @@ def solve(
             index = jnp.hstack([length + start + own, take(tier.boundary, k)])
             if forward:
                 pivots = jax.lax.dynamic_slice_in_dim(v, start, width * p).reshape(width, p, 1)
-                return added(v, index, matmul(take(T, k), pivots))
+                real = jnp.hstack([np.ones(own.shape, bool), take(tier.row_signs, k) != 0])
+                return added(
+                    v,
+                    index if on_cpu() else jnp.where(real, index, len(v)),
+                    matmul(take(T, k), pivots),
+                )
             known = take(v, index)
             signed = (np.arange(index.shape[1]) < p) & jnp.logical_not(definite)
             known = jnp.where(signed, take(tier.signs, k)[:, :1] * known, known)

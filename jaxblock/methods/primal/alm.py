@@ -129,7 +129,9 @@ class _Primal(Penalised):
         state = now, penalty
         if self.sigma is None and len(now.y0):
             due = window_ends(now.updates, penalty.updates)
-            state = update_if(due, lambda: self._adapt(work, extra, penalty, now), state)
+            state = update_if(
+                due, lambda: self._adapt(work, extra, penalty, now), state, costly=True
+            )
         return state, _candidate(work.std, now)
 
     def _round(self, work: Work, extra: _Constants, penalty: _Penalty, now: _Round) -> _Round:

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxblock._tree import anew, any_lane, packed, select
+from jaxblock._target import on_cpu
+from jaxblock._tree import anew, packed, repeat, select, unread
 from jaxblock.core.newton import active_set
 from jaxblock.core.newton.system import Curvature, Regularisation, least_delta
 from jaxblock.core.precision import arithmetic
@@ -212,18 +213,16 @@ class Step:
     def direction(self, solve: Solve) -> Move:
         """In the polish, and on the first step, it is one solve."""
         # The first turn makes no use of the move before it.
-        unused = self.at.x.full(), self.at.primal.full(), self.pair.z, self.pair.z
+        unused = unread((self.at.x.full(), self.at.primal.full(), self.pair.z, self.pair.z))
 
         def corrected(move: Move) -> Move:
             same = copy.copy(self)
             same.pair, same.control = anew((self.pair, self.control), move.scalars)
             return same._corrected(solve, move)
 
-        return jax.lax.while_loop(
-            lambda move: any_lane(_Search(*move.scalars).going > 0),
-            corrected,
-            Move(*unused, jnp.array([0, 0, 0, 0, 0, 1], self.dtype)),
-        )
+        first = Move(*unused, jnp.array([0, 0, 0, 0, 0, 1], self.dtype))
+        turns = 2 if self.cones or self.has_theta else 3
+        return repeat(lambda move: _Search(*move.scalars).going > 0, corrected, first, turns)
 
     def taken(self, move: Move) -> tuple[Control, Vector, Vector, Pair]:
         """The control and the point after Mehrotra's step; or on the first, a starting point."""
@@ -267,4 +266,5 @@ class Step:
             return fold(self.dtype, total([wrong]))[0] > 0
 
         shares = (0.5 ** np.arange(24)).astype(self.dtype)
-        return jnp.where(jax.lax.map(misses, shares), shares[-1], shares).max()
+        missed = jax.lax.map(misses, shares) if on_cpu() else jax.vmap(misses)(jnp.array(shares))
+        return jnp.where(missed, shares[-1], shares).max()

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxblock._tree import packed, select, update_if
+from jaxblock._tree import BATCHED, packed, select, update_if
 from jaxblock.core.flat import Flat
 from jaxblock.core.lanes.lanes import opened, packed_like
 from jaxblock.core.newton import active_set
@@ -119,7 +119,7 @@ def turn(
         return new, packed_like(kept, State(x, y, pair, state.terms))
 
     ended = packed_like(kept, state._replace(x=v.where(inside, state.x, at.x).full()))
-    control, state = update_if(going, step, (control, ended))
+    control, state = update_if(going, step, (control, ended), costly=not BATCHED)
     best, latest = packed_like((old.best, old.latest), (best, as_ray(work.std, point)))
     return Progress(control, best, latest, history, state)
 

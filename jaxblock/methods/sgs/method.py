@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxblock._target import on_cpu
 from jaxblock._tree import HOT, replace, select, subtract, update_if
 from jaxblock.core.scaling import Scaling
 from jaxblock.core.standard_form import Optionals, Point, Standard, Vectors
@@ -29,6 +30,8 @@ from jaxblock.methods.sgs.step import (
     towards,
 )
 from jaxblock.solution import StepSizes
+
+_Carry = tuple[Iterate, Optionals]
 
 
 class State(NamedTuple):
@@ -101,7 +104,10 @@ class SGSADMM(Method):
     ) -> tuple[State, Point]:
         """It converges its Newton proxes, and keeps its own result T(u)."""
         at = _anchored(state, at, self.check_every - 1, budget - 1)
-        going, new = _step(sweep, state, at, guess, self.check_every - 1, 1.0, None)
+        x_bar = prox_step(sweep, at, guess, None)
+        reflected = at._replace(x=towards(at.x, x_bar, 2.0))
+        going, new = _swept(sweep, state, reflected, self.check_every - 1, 1.0)
+        new = new._replace(x=x_bar)
         point = candidate(work.std, new, normals(sweep, at, new.x))
         if state.origin is not None:
             point = point._replace(y=jax.tree.map(jnp.add, point.y, state.origin.y))
@@ -136,22 +142,14 @@ class SGSADMM(Method):
         return scaling, state._replace(metric=metric(work, state.metric.steps))
 
 
-def _step(
-    sweep: Sweep,
-    state: State,
-    at: Iterate,
-    guess: Optionals,
-    k: Array | int,
-    active: Array | float,
-    newton_steps: int | None,
+def _swept(
+    sweep: Sweep, state: State, at: Iterate, k: Array | int, active: Array | float
 ) -> tuple[Iterate, Iterate]:
-    """The iterate after step k from `state`, as `State.at` holds it; and `T(at)`."""
-    x_bar = prox_step(sweep, at, guess, newton_steps)
-    at = at._replace(x=towards(at.x, x_bar, 2 * active))
+    """From a reflected `x`: the iterate after step k, as `State.at` holds it; and the sweep's."""
     new = sweep_step(sweep, at)
     reflected = towards(at, new, 2 * active)
     anchored = towards(reflected, state.anchor, active * _lambdas(state, k)[1])
-    return anchored._replace(x=at.x), new._replace(x=x_bar)
+    return anchored._replace(x=at.x), new
 
 
 def _anchored(state: State, at: Iterate, k: Array | int, budget: Array) -> Iterate:
@@ -170,12 +168,36 @@ def _untested_steps(
 ) -> tuple[Iterate, Optionals]:
     """`count` steps, of which those beyond `budget` do nothing. A prox gets one Newton step."""
 
-    def one(k: Array, carry: tuple[Iterate, Optionals]) -> tuple[Iterate, Optionals]:
-        at, active = _anchored(state, carry[0], k, budget), (k < budget).astype(state.weight.dtype)
-        at, new = _step(sweep.at_step(active), state, at, carry[1], k, active, 1)
-        return at, _guess(sweep.std, new.x)
+    # On an accelerator, a part with linking rows alone moves at the end of the step before. It
+    # then shares a launch with their multipliers.
+    early = [not (on_cpu() or part.in_blocks or part.count > 1) for part in sweep.std.parts]
 
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), one, (state.at, state.guess))
+    def reflected(state: State, budget: Array, k: Any, carry: _Carry, which: bool) -> _Carry:
+        """With the prox of step k, in the parts that are `early` or in the others."""
+        at, active = _anchored(state, carry[0], k, budget), (k < budget).astype(state.weight.dtype)
+        x_bar = prox_step(sweep.at_step(active), at, carry[1], 1)
+        new = towards(at.x, x_bar, 2 * active), _guess(sweep.std, x_bar)
+        x: Any
+        x, guess = (
+            tuple(a if own == which else b for a, b, own in zip(*pair, early, strict=True))
+            for pair in zip(new, (carry[0].x, carry[1]), strict=True)
+        )
+        return at._replace(x=x), guess
+
+    def one(k: Array, carry: _Carry) -> _Carry:
+        at, guess = reflected(state, budget, k, carry, False)
+        active = (k < budget).astype(state.weight.dtype)
+        carry = _swept(sweep.at_step(active), state, at, k, active)[0], guess
+        if not any(early):
+            return carry
+        # With k + 1 here, XLA would copy the counter.
+        ahead = reflected(state._replace(epoch=state.epoch + 1), budget - 1, k, carry, True)
+        more = k < count - 1
+        return jax.tree.map(lambda a, b: b if a is b else jnp.where(more, a, b), ahead, carry)
+
+    start = state.at, state.guess
+    start = reflected(state, budget, 0, start, True) if any(early) and count else start
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), one, start)
 
 
 def _single_precision_steps(
