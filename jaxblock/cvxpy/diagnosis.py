@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import collections
 import itertools
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,44 +16,14 @@ from jax import Array
 from jaxblock._tree import replace
 from jaxblock.cvxpy import attributes
 from jaxblock.cvxpy.affine import AffineMap
+from jaxblock.cvxpy.form import Form
 from jaxblock.cvxpy.program import Program
-from jaxblock.cvxpy.result import Diagnosis, Item, Names
+from jaxblock.cvxpy.result import Diagnosis, Item
 from jaxblock.linalg.border import laid_out
 from jaxblock.linalg.lowering import lay_out, operator
 from jaxblock.linalg.operators import Operator
 from jaxblock.problem import Problem
 from jaxblock.solution import Solution, Status
-
-if TYPE_CHECKING:
-    from jaxblock.cvxpy.form import Form
-    from jaxblock.cvxpy.lowering import Linear
-
-# A constraint's text is cut to this many characters.
-_WIDTH = 100
-
-
-def named(
-    problem: cp.Problem, duals: list[list[Linear]], variables: list[Linear], limited: list[int]
-) -> Names:
-    """The names of a model's parts. `limited` are the places of the variables with attributes."""
-
-    def item(name: str, arrays: Sequence[Linear]) -> Item:
-        kinds = tuple(matrix.dtype.kind == "c" for matrix, _ in arrays)
-        return Item(name, tuple(shape for _, shape in arrays), kinds)
-
-    with np.printoptions(threshold=6, edgeitems=1, precision=4):
-        texts = [" ".join(str(row).split()) for row in problem.constraints]
-    half = _WIDTH // 2
-    texts = [a if len(a) <= _WIDTH else f"{a[:half]} ... {a[-half:]}" for a in texts]
-    rows = [item(f"constraints[{k}], {texts[k]}", own) for k, own in enumerate(duals)]
-    leaves = problem.variables()
-    uses = collections.Counter(leaf.name() for leaf in leaves)
-    own = [
-        item(leaf.name() if uses[leaf.name()] == 1 else f"{leaf.name()} (id {leaf.id})", [linear])
-        for leaf, linear in zip(leaves, variables, strict=True)
-    ]
-    limits = tuple(own[k]._replace(is_complex=(False,)) for k in limited)
-    return Names(tuple(rows), limits, tuple(own), ())
 
 
 def _in_parts(matrix: sp.csr_array, items: Sequence[Item]) -> sp.csr_array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,11 +13,13 @@ import scipy.sparse as sp
 from jaxblock.cvxpy.affine import scaled
 from jaxblock.cvxpy.atoms import Kept
 from jaxblock.cvxpy.conic import Conic, read_conic, with_squares
-from jaxblock.cvxpy.diagnosis import named
 from jaxblock.cvxpy.functions import with_functions
 from jaxblock.cvxpy.leaves import Reductions
 from jaxblock.cvxpy.lowering import Linear, Parts, lowered
-from jaxblock.cvxpy.result import Names
+from jaxblock.cvxpy.result import Item, Names
+
+# A constraint's text is cut to this many characters.
+_WIDTH = 100
 
 
 class Form(NamedTuple):
@@ -60,7 +63,7 @@ class Form(NamedTuple):
             ids,
             lowering.parts,
             gp,
-            named(problem, duals, variables, list(limits)),
+            _named(problem, duals, variables, list(limits)),
         )
         if reductions.kept:
             form = form.keeping(reductions.kept, reductions.program.var_id_to_col)
@@ -116,3 +119,27 @@ def _attribute_duals(
             sizes = abs(matrix)
             found[k] = sizes @ scaled(1 / np.maximum(sizes.sum(axis=0), 1), by_column)
     return found
+
+
+def _named(
+    problem: cp.Problem, duals: list[list[Linear]], variables: list[Linear], limited: list[int]
+) -> Names:
+    """The names of a model's parts. `limited` are the places of the variables with attributes."""
+
+    def item(name: str, arrays: Sequence[Linear]) -> Item:
+        kinds = tuple(matrix.dtype.kind == "c" for matrix, _ in arrays)
+        return Item(name, tuple(shape for _, shape in arrays), kinds)
+
+    with np.printoptions(threshold=6, edgeitems=1, precision=4):
+        texts = [" ".join(str(row).split()) for row in problem.constraints]
+    half = _WIDTH // 2
+    texts = [a if len(a) <= _WIDTH else f"{a[:half]} ... {a[-half:]}" for a in texts]
+    rows = [item(f"constraints[{k}], {texts[k]}", own) for k, own in enumerate(duals)]
+    leaves = problem.variables()
+    uses = collections.Counter(leaf.name() for leaf in leaves)
+    own = [
+        item(leaf.name() if uses[leaf.name()] == 1 else f"{leaf.name()} (id {leaf.id})", [linear])
+        for leaf, linear in zip(leaves, variables, strict=True)
+    ]
+    limits = tuple(own[k]._replace(is_complex=(False,)) for k in limited)
+    return Names(tuple(rows), limits, tuple(own), ())
