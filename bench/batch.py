@@ -11,15 +11,18 @@ from bench.isolate import Result, attempt, isolated, timed
 from bench.lanes import BATCHES, GRADIENT_ACCURACY, Lanes, draw
 from bench.ratios import ratio
 from bench.solvers import PEERS, installed, layers
+from bench.solvers.cores import on_all_cores
 from bench.solvers.jitted import compiled
 
-OURS = "jaxblock"
+OURS, _MULTISTAGE = "jaxblock", "piqp-multistage"
 TASKS = {
-    "solve": (OURS, "piqp", "osqp", "moreau", "scs", "clarabel", "mpax", "qpax"),
+    "solve": (OURS, "piqp", _MULTISTAGE, "osqp", "moreau", "scs", "clarabel", "mpax", "qpax"),
     "gradient": (OURS, "moreau", "qpax"),
 }
 _COMPILING = 300
-_USUAL = (OURS, "piqp", "osqp", "moreau")
+_USUAL = (OURS, "piqp", _MULTISTAGE, "osqp", "moreau")
+# These solve one problem at a time, on one core.
+_SERIAL = ("piqp", _MULTISTAGE, "osqp", "scs", "clarabel")
 # A gradient needs the right active set, which can take an interior-point method a tight solve.
 _TOLERANCES = {"solve": check.TOLERANCES, "gradient": (*check.TOLERANCES, 1e-12)}
 
@@ -60,8 +63,11 @@ def _contest(family: str, options: argparse.Namespace, run: records.Run) -> None
         raise SystemExit(f"{family}: {drawn['note']}")
     for task in options.tasks:
         for name in (name for name in TASKS[task] if name in options.solvers):
-            if name != OURS and not installed(name):
-                print(f"{name} is not installed: pip install {name}", file=sys.stderr)
+            package = PEERS[name].package if name in PEERS else name
+            if name == _MULTISTAGE and family != "control":
+                continue
+            if name != OURS and not installed(package):
+                print(f"{name} is not installed: pip install {package}", file=sys.stderr)
                 continue
             result = isolated(_measure, name, task, drawn["lanes"], options.limit)
             run.add(f"{family} {options.lanes} {task}", name, result)
@@ -75,7 +81,10 @@ def _measure(name: str, task: str, lanes: Lanes, limit: float) -> Result:
 
     def peer(tol: float) -> Result:
         if name in PEERS:
-            run = PEERS[name].prepare(lanes.flats(), tol)
+            prepare = PEERS[name].prepare
+            run = (partial(on_all_cores, prepare) if name in _SERIAL else prepare)(
+                lanes.flats(), tol
+            )
             return judged(lambda: (list(run()),))
         layer = getattr(layers, name)(lanes, tol)
         return judged(compiled(partial(layers.answers, layer, weights), lanes.c, layer.data))

@@ -6,15 +6,10 @@ yields each lane's `x`, reusing what the peer can reuse.
 """
 
 import importlib.util
-from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from bench.flat import Flat
 from bench.solvers import conic, jitted, lshaped, native, paths
-
-Prepare = Callable[[Sequence[Flat], float], Callable[[], Iterator[np.ndarray]]]
+from bench.solvers.cores import Prepare
 
 
 class Peer(NamedTuple):
@@ -31,6 +26,7 @@ PEERS = {
     "highs-pdlp": Peer("highspy", ("lp",), native.highs_pdlp),
     "clarabel": Peer("clarabel", ("lp", "qp", "kleinrock"), conic.clarabel),
     "piqp": Peer("piqp", ("lp", "qp"), native.piqp),
+    "piqp-multistage": Peer("piqp", (), native.piqp_multistage),
     "osqp": Peer("osqp", ("lp", "qp"), native.osqp),
     "scs": Peer("scs", ("lp", "qp", "kleinrock"), conic.scs),
     "mpax": Peer("mpax", ("lp", "qp"), jitted.mpax),

@@ -54,8 +54,8 @@ highs_ipm = partial(_highs, "ipm")
 highs_pdlp = partial(_highs, "pdlp")
 
 
-def piqp(lanes: Sequence[Flat], tol: float) -> Run:
-    from piqp import SparseSolver
+def piqp(lanes: Sequence[Flat], tol: float, back_end: str = "sparse_ldlt") -> Run:
+    from piqp import KKTSolver, SparseSolver
 
     first = lanes[0]
     equal = first.low == first.high
@@ -67,6 +67,7 @@ def piqp(lanes: Sequence[Flat], tol: float) -> Run:
 
     def run() -> Iterator[np.ndarray]:
         solver = SparseSolver()
+        solver.settings.kkt_solver = getattr(KKTSolver, back_end)
         for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
             setattr(solver.settings, name, tol)
         solver.setup(P=P, A=A, G=G, x_l=first.lower, x_u=first.upper, **vectors[0])
@@ -77,6 +78,18 @@ def piqp(lanes: Sequence[Flat], tol: float) -> Run:
             yield np.array(solver.result.x)
 
     return run
+
+
+def piqp_multistage(lanes: Sequence[Flat], tol: float) -> Run:
+    """This back end needs the variables stage by stage, which an order of least bandwidth gives."""
+    first = lanes[0]
+    ties = sp.csr_matrix(abs(first.Q) + abs(first.A).T @ abs(first.A))
+    order = sp.csgraph.reverse_cuthill_mckee(ties, symmetric_mode=True)
+    shared = {"Q": first.Q[order][:, order], "A": first.A[:, order]}
+    shared |= {"lower": first.lower[order], "upper": first.upper[order]}
+    run = piqp([f._replace(c=f.c[order], **shared) for f in lanes], tol, "sparse_multistage")
+    back = np.argsort(order)
+    return lambda: (x[back] for x in run())
 
 
 def osqp(lanes: Sequence[Flat], tol: float) -> Run:
