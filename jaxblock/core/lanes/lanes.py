@@ -194,7 +194,8 @@ class Lanes:
         # A large shared matrix is read once for each chunk.
         room = max(_ENTRIES, *(0 if _is_mapped(a) else jnp.size(a) for a in leaves))
         widest = _WIDTH if stepping and own * _WIDTH <= _UNSPLIT else _WIDTH // 2
-        width = max(1, min(len(priorities), widest, room // own))
+        most = max(1, min(len(priorities), widest, room // own))
+        width = most - most % _VECTOR or most
         urgency, lanes = jax.lax.top_k(priorities.astype(jnp.float32), width)
         # A short chunk is filled with copies of its first lane, which are then dropped.
         source = jnp.where(urgency > 0, lanes, lanes[0])
