@@ -10,8 +10,9 @@ from jaxblock.core.newton.planning import NewtonPlan, Outline
 from jaxblock.methods.schedule import Course
 from jaxblock.methods.sgs.method import SGSADMM
 
-# sGS-ADMM gets as long as this many factorisations of the Newton system would take.
-_FACTORISATIONS = 6
+# sGS-ADMM gets as long as this many factorisations of the Newton system would take; and longer on
+# blocks, where it often wins. A run of the interior point takes about as long as the third number.
+_FACTORISATIONS, _IN_BLOCKS, _RUN = 6, 15, 35
 # It gets at least this many steps; and if a factor is cheap but not the solves with it, about as
 # many as a whole run of the interior point would take.
 _FIRST, _FIRST_IF_HEAVY = 200, 600
@@ -48,7 +49,10 @@ def budget(method: Auto, outline: Outline, step: float, many: bool, plan: Newton
     """The turns after which sGS-ADMM gives way. With no `plan` yet, the fewest that they can be."""
     survey = outline.survey()
     analysis = _PER_ENTRY * survey.entries if survey.searched else 0
-    seconds = max(analysis, 0 if plan is None else _FACTORISATIONS * plan.seconds)
+    seconds = analysis if survey.dense is None else min(analysis, _RUN * survey.dense.seconds)
+    if plan is not None:
+        blocks = plan.tables is None and not survey.cheap
+        seconds = max(seconds, (_IN_BLOCKS if blocks else _FACTORISATIONS) * plan.seconds)
     first = _FIRST_IF_HEAVY if survey.cheap and not (survey.light or many) else _FIRST
     steps = max(first, seconds / max(step, survey.step))
     return math.ceil(steps / method.check_every) * (_IN_BATCH if many and survey.cheap else 1)
