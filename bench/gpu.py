@@ -85,7 +85,9 @@ def compiled(f: Callable[[Any], Any], argument: Any, devices: Any, blocks: int =
     def placed(a: Any) -> Any:
         spec = jax.sharding.PartitionSpec(*["blocks"] * (a.ndim > 1 and a.shape[0] == blocks))
         sharding = jax.sharding.NamedSharding(devices, spec)
-        return jax.ShapeDtypeStruct(a.shape, jax.numpy.result_type(a.dtype), sharding=sharding)
+        return jax.ShapeDtypeStruct(
+            a.shape, jax.dtypes.canonicalize_dtype(a.dtype), sharding=sharding
+        )
 
     return jax.jit(f).lower(jax.tree.map(placed, argument)).compile()
 

@@ -5,6 +5,7 @@ device at each branch, and at each turn of a loop whose length depends on the da
 """
 
 import argparse
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -124,6 +125,7 @@ def main(argv: list[str]) -> int:
         for device in options.gpus:
             found = isolated(counts, name, device)
             failed |= "note" in found
+            print(name, device, found, file=sys.stderr)
             if "note" in found:
                 rows.append([f"{name}, {device}", f"failed: {found['note']}"])
                 continue
