@@ -38,10 +38,35 @@ def test_every_form_equals_the_extensive_program(technology, recourse):
         b_eq=H.ravel(),
         bounds=[(0, 1)] * 3 + [(0, None)] * 20,
     )
-    solution = interior_solve(model.problem)
-    assert model.objective(solution) == pytest.approx(extensive.fun, abs=1e-7)
-    np.testing.assert_allclose(model.first_stage(solution), extensive.x[:3], atol=1e-5)
-    np.testing.assert_allclose(model.recourse(solution).ravel(), extensive.x[3:], atol=1e-5)
+    for own in model, model.without_copies():
+        solution = interior_solve(own.problem)
+        assert own.objective(solution) == pytest.approx(extensive.fun, abs=1e-7)
+        np.testing.assert_allclose(own.first_stage(solution), extensive.x[:3], atol=1e-5)
+        np.testing.assert_allclose(own.recourse(solution).ravel(), extensive.x[3:], atol=1e-5)
+    assert [shape.size for shape in own.problem.shapes] == [3, 5]
+    assert model.problem.shapes[1].size == 8 and own.without_copies() is own
+
+
+@pytest.mark.parametrize("risk", [{}, {"cvar": 0.6, "cvar_weight": 0.5}])
+@pytest.mark.parametrize(
+    "rows", [{}, {"A": np.ones((1, 3)), "b": [[2.0]]}, {"A": 2.0, "b": jb.Box(0, 1)}]
+)
+def test_without_copies_the_program_is_the_same(rows, risk):
+    model = two_stage(C, Q, T, W[0], H, probabilities=P, bounds=(0, 1), **rows, **risk)
+    other = model.without_copies()
+    ours, theirs = interior_solve(other.problem), interior_solve(model.problem)
+    assert other.objective(ours) == pytest.approx(model.objective(theirs), abs=1e-7)
+    np.testing.assert_allclose(other.first_stage(ours), model.first_stage(theirs), atol=1e-5)
+    np.testing.assert_allclose(other.recourse(ours), model.recourse(theirs), atol=1e-5)
+    assert risk or other.problem.blocks[1].D.ndim == 2  # only T differs, so one factor serves
+
+
+def test_without_copies_a_conflict_names_its_rows():
+    # The first stage needs x >= 2, and the second scenario x + y = 1.
+    rows = {"A": [[1.0]], "b": jb.Box(2.0, np.inf)}
+    model = two_stage([1.0], [1.0], [[1]], [[1]], [[5.0], [1.0]], **rows).without_copies()
+    fault = model.diagnose(jb.solve(model.problem))
+    assert "the first stage" in fault and "scenario 1" in fault and "scenario 0" not in fault
 
 
 def test_bounds_may_be_absent_or_differ_by_scenario():

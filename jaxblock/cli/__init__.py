@@ -64,6 +64,7 @@ def _solve(args: argparse.Namespace, programs: Programs) -> int:
         model = models.random_grid(**options) if args.file is None else read(args.file, **options)
     for path in filter(None, (args.output, args.plot)):
         files.check_not_among(path, sources)
+    model = forms.in_form(model, args.form, args.method)
     seconds = {"read": time.perf_counter() - began}
     on_paths = forms.takes_paths(model, args.form, args.method)
     if jax.default_backend() == "cpu" and not on_paths:

@@ -123,7 +123,7 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
         "--form",
         choices=("auto", "links", "paths"),
         default="auto",
-        help="flow and TNTP: solve on all links, or generate paths (default: the quicker)",
+        help="links: the paper's form; paths: generate a network's paths (default: the quicker)",
     )
     add("--tol", type=_positive, metavar="T", help="default: 1e-5, or 1e-4 with --float32")
     add("--max-iter", type=_count, metavar="K", help="stop after this many iterations")

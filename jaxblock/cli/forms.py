@@ -1,4 +1,4 @@
-"""A network on all its links, or on generated paths."""
+"""The form in which a model is solved: its own, on generated paths, or without copies."""
 
 from __future__ import annotations
 
@@ -8,11 +8,18 @@ import numpy as np
 
 from jaxblock.api.timed import timing
 from jaxblock.models import FlowModel, Model
+from jaxblock.models.stochastic import TwoStage
 from jaxblock.solution import Solution
 
 # The columns of the link form from which paths are taken. Below the first, it takes milliseconds
 # once compiled, and ends with an exact answer. Kleinrock flows spread over many paths.
 _COLUMNS, _KLEINROCK_COLUMNS = 1_000, 1_000_000
+
+
+def in_form(model: Model, form: str, method: str) -> Model:
+    """A two-stage program drops its copies, unless the form or the method is chosen."""
+    plain = isinstance(model, TwoStage) and form == method == "auto"
+    return model.without_copies() if plain else model  # type: ignore[attr-defined]
 
 
 def takes_paths(model: Model, form: str, method: str) -> bool:

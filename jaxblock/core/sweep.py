@@ -123,20 +123,19 @@ class Sweep:
             return jnp.broadcast_to(rhs, (len(rhs), part.count))
 
         sides = [side(group, part) for group, part in enumerate(self.std.own)]
-        if self.std.borders:
-            sides = self._past_border(sides, d0)
         pairs = zip(self.factors.blocks, sides, strict=True)
         accuracy = 0.0 if self.std.borders else self.accuracy
-        return tuple(None if a is None else S.solve(a, accuracy) for S, a in pairs)  # type: ignore[union-attr]
+        d = tuple(None if a is None else S.solve(a, accuracy) for S, a in pairs)  # type: ignore[union-attr]
+        return self._past_border(d, d0) if self.std.borders else d
 
-    def _past_border(self, sides: list[Any], d0: Array | None) -> list[Any]:
-        """The right sides, less what the move of the linking columns takes up."""
+    def _past_border(self, d: tuple[Any, ...], d0: Array | None) -> Optionals:
+        """The blocks' own solutions, less what the move of the linking columns takes up."""
         A, factors = self.std.parts[0].A, self.factors
         tied = bordered(self.std, factors.scaling, factors.blocks)
-        pulls = [own.pull(sides[k]) for k, own in tied.items()]
+        pulls = [own.T.rmv(d[k]) for k, own in tied.items()]
         pulls += [] if A is None or d0 is None else [A.rmv(d0)]
         move = factors.complement.mv(sum(pulls[1:], pulls[0]))  # type: ignore[union-attr]
-        return [side - tied[k].T.mv(move) if k in tied else side for k, side in enumerate(sides)]
+        return tuple(own - tied[k].response(move) if k in tied else own for k, own in enumerate(d))
 
     def _cross(self, group: int) -> Composed | Formed | None:
         """`D weights A'`, if the group has both matrices."""

@@ -118,11 +118,10 @@ class Bordered(NamedTuple):
     S: Factor
     alike: bool
 
-    def pull(self, r: Array) -> Array:
-        """`T' S^-1 r`, summed over the blocks."""
-        if self.alike:
-            return self.T.rmv(self.S.solve(sum_blocks(r) / r.shape[1], 0.0))
-        return self.T.rmv(self.S.solve(jnp.broadcast_to(r, (self.T.rows, self.T.count)), 0.0))
+    def response(self, u: Array) -> Array:
+        """`S^-1 T u`, which is one column for blocks that are alike."""
+        r = self.T.mv(u)
+        return self.S.solve(r if self.alike else jnp.broadcast_to(r, (len(r), self.T.count)), 0.0)
 
 
 def complement(groups: Collection[Bordered], weights: Array) -> Dense:
@@ -130,7 +129,8 @@ def complement(groups: Collection[Bordered], weights: Array) -> Dense:
     root, size = jnp.sqrt(weights), len(weights)
 
     def column(axis: Array) -> Array:
-        return (root * sum(own.pull(own.T.mv(root * axis[:, None])) for own in groups))[:, 0] + axis
+        pulls = (own.T.rmv(own.response(root * axis[:, None])) for own in groups)
+        return (root * sum(pulls))[:, 0] + axis
 
     entries = sum(T.rows * (1 if alike else T.count) for T, _, alike in groups)
     most, axes = max(1, _AT_ONCE // entries), eye(size, root.dtype)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -20,6 +21,7 @@ from jaxblock.models._support.scenario_data import (
     scenario_probabilities,
     shape_of,
     side_by_side,
+    split,
 )
 from jaxblock.models.base import Model, Table
 from jaxblock.problem import Blocks, Problem
@@ -33,10 +35,7 @@ class StochasticProgram(Model):
 
     probabilities: Any
     _risk = False  # whether a scenario's first and last columns are those of CVaR
-
-    def _own(self, x: jax.Array) -> jax.Array:
-        """The caller's columns of the scenarios."""
-        return x[..., 1:-1] if self._risk else x
+    _copies = True  # whether a scenario has its own copy of the first stage
 
     @abstractmethod
     def first_stage(self, solution: Solution) -> jax.Array:
@@ -68,7 +67,9 @@ class StochasticProgram(Model):
     def diagnose(self, solution: Solution) -> str:
         if int(solution.status) != Status.PRIMAL_INFEASIBLE:
             return ""
-        weights = [abs(np.asarray(y)).max(axis=1, initial=0) for y in solution.certificate.y]
+        ray = solution.certificate
+        rows = ray.y if self._copies else (ray.y0[None], ray.y[1])
+        weights = [abs(np.asarray(y)).max(axis=1, initial=0) for y in rows]
         names = ["the first stage"] * (len(weights) - 1)
         names += [f"scenario {name}" for name in self.scenario_names()]
         culprits = [names[i] for i in heaviest(np.concatenate(weights))]
@@ -108,13 +109,32 @@ class TwoStage(StochasticProgram):
         later = Blocks(c=probabilities[:, None] * cost, A=copies, D=D, b=h, domain=Box(*ends))
         self.problem = Problem([first, later], b0=0.0)
 
+    def without_copies(self) -> Self:
+        """The same program, with `x` as linking columns and its own rows as the linking rows."""
+        first, later = self.problem.blocks
+        size, width = self._size + self._risk, self._width + 2 * self._risk
+        if not self._copies or later.D is None or size == width:
+            return self
+        T, W = split(later.D, size)
+        domain = jax.tree.map(lambda end: end[..., size:], later.domain)
+        costs: Any = later.c
+        groups = (
+            Blocks(c=first.c + costs[:, :size].sum(axis=0), A=first.D, domain=first.domain),
+            Blocks(c=costs[:, size:], D=W, b=later.b, domain=domain, T=T),
+        )
+        other = copy.copy(self)
+        sides = jax.tree.map(lambda side: side[0] if side.ndim == 2 else side, first.b)
+        other.problem, other._copies = Problem(groups, sides), False
+        return other
+
     def first_stage(self, solution: Solution) -> jax.Array:
         """The `(n1,)` decision that is taken before the scenario is known."""
         return solution.x[0][..., 0, int(self._risk) :]
 
     def recourse(self, solution: Solution) -> jax.Array:
         """The `(N, n2)` decisions that are taken after it."""
-        return self._own(solution.x[1])[..., self._size :]
+        start = (self._size + self._risk) * self._copies
+        return solution.x[1][..., start : start + self._width - self._size]
 
     def column_names(self) -> Sequence[str]:
         """The names of the first stage's columns, then of the second's."""

@@ -57,6 +57,10 @@ class Multistage(StochasticProgram):
         scenarios = Blocks(c=probabilities[:, None] * c, A=A, D=D, b=b, domain=Box(*bounds))
         self.problem = Problem([scenarios], b0=None if A is None else 0.0)
 
+    def _own(self, x: jax.Array) -> jax.Array:
+        """The caller's columns of the scenarios."""
+        return x[..., 1:-1] if self._risk else x
+
     def decisions(self, solution: Solution) -> list[jax.Array]:
         """For each stage, the `(N, n_t)` decisions. Scenarios at one node have the same."""
         x, ends = self._own(solution.x[0]), np.cumsum(self.stages).tolist()

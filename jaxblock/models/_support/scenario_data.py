@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from jaxblock._tree import known
 from jaxblock.linalg import SparseStack
 from jaxblock.models._support.arrays import Array, namespace, vector
 from jaxblock.prox import Box
@@ -62,6 +63,23 @@ def joined(T: Any, W: Any) -> Any:
     (i, j, left), (k, l_, right) = on_one_pattern(T), on_one_pattern(W)
     (m, n1), n2 = shape_of(T)[-2:], shape_of(W)[-1]
     return SparseStack(np.r_[i, k], np.r_[j, n1 + l_], side_by_side(left, right), (m, n1 + n2))
+
+
+def split(matrix: Any, size: int) -> tuple[Any, Any]:
+    """The first `size` columns, and the rest. A part that is known not to differ is shared."""
+
+    def shared(values: Any, axes: int) -> Any:
+        own = known(values) if values.ndim > axes else None
+        return values[0] if own is not None and (own == own[0]).all() else values
+
+    if not isinstance(matrix, SparseStack):
+        return shared(matrix[..., :size], 2), shared(matrix[..., size:], 2)
+    i, j, (m, n) = matrix.pattern.rows, matrix.pattern.cols, matrix.pattern.shape
+    left, right = (
+        SparseStack(i[own], j[own] - start, shared(matrix.values[..., own], 1), (m, width))
+        for own, start, width in ((j < size, 0, size), (j >= size, size, n - size))
+    )
+    return left, right
 
 
 def on_one_pattern(matrix: Any) -> tuple[np.ndarray, np.ndarray, Any]:
