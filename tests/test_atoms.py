@@ -130,6 +130,7 @@ def test_describe_tells_the_functions_from_the_atoms_in_cones():
     assert "functions (3 NegativeLog, 3 Hinge), with cones for geomean, as one" in text
 
 
+@pytest.mark.slow
 def test_opposite_hinges_share_a_row_and_a_lone_one_may_have_no_limit():
     x, limit = cp.Variable(3), cp.Parameter(3)
     over, under = cp.pos(x - limit), cp.pos(limit - x)
@@ -140,6 +141,7 @@ def test_opposite_hinges_share_a_row_and_a_lone_one_may_have_no_limit():
     assert_allclose(found, [1, 2, 2], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_atoms_domain_is_a_constraint():
     x, weight, total = cp.Variable(3), cp.Parameter(3, nonneg=True), cp.Parameter()
     cost = weight @ cp.log(x) - x[2]

@@ -41,6 +41,7 @@ def factorised(function, *arguments):
     return set(re.findall(r"potrf.*-> \(tensor<([\dx]+)xf64", text))
 
 
+@pytest.mark.slow
 def test_shared_matrices_are_factorised_once():
     """Only the default's Newton system, which follows each lane's point, has the 5 lanes' axis."""
 
@@ -62,6 +63,7 @@ def test_the_default_chunk_follows_the_device(monkeypatch):
     assert lanes_in_flight(300_000) == {"5"}
 
 
+@pytest.mark.slow
 def test_chunks_with_matrices_of_their_own_are_differentiable():
     def loss(scales):
         batch = jb.solve_batch(
@@ -133,6 +135,7 @@ def test_factors_belong_to_their_linear_solver():
         jb.solve(BASE, factors=factors)
 
 
+@pytest.mark.slow
 def test_refits_shorten_long_solves():
     ratios = []
     for seed in range(5):

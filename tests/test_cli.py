@@ -360,6 +360,7 @@ def test_ctrl_c_reports_the_best_point(command, tmp_path, monkeypatch):
     assert len(out.read_text().splitlines()) == 4
 
 
+@pytest.mark.slow
 def test_demo_solves_plots_and_caches_its_programs(tmp_path):
     env = {name: value for name, value in os.environ.items() if "COMPILATION_CACHE" not in name}
 

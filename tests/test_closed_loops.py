@@ -82,6 +82,7 @@ def test_rows_that_are_all_tiny_can_still_contradict_each_other(x64):
     assert_allclose(found[1].x[0], 5e-10, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_plant_that_runs_away_from_its_soft_limits():
     A, B, start = np.array([[2.0, 1], [0.5, 2]]), np.array([[0.5], [1]]), np.array([8.0, 5])
     x, u, first = cp.Variable((2, 9)), cp.Variable((1, 8)), cp.Parameter(2)
@@ -97,6 +98,7 @@ def test_a_plant_that_runs_away_from_its_soft_limits():
     assert_allclose(result.variables[0][:, -1], braked, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_largest_ellipsoid_in_a_thin_tilted_box():
     turn, half = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0], [1, 0.5, 1e-4]
     normals = np.r_[turn, -turn]

@@ -88,6 +88,7 @@ def test_a_dense_qp_has_few_distinct_kernels(method, most):
     assert first_call.kernels(jax.jit(solve).lower(*data).compile().as_text()) <= most
 
 
+@pytest.mark.slow
 def test_the_programs_of_old_shapes_are_freed(monkeypatch):
     monkeypatch.setattr(_stages, "_MOST", 8)
     alive = []

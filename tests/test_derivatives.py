@@ -13,12 +13,12 @@ import jaxblock as jb
 
 CASES = [
     ("stacked", "stacked", "none", "box", 1),
-    ("list", "diagonal", "kleinrock", "nonnegative", 0),
     ("scipy", "scalar", "l1", "soc", 1),
-    ("dense", "scalar", "none", "psd", 0),
     *(
         pytest.param(case, marks=pytest.mark.slow)
         for case in [
+            ("list", "diagonal", "kleinrock", "nonnegative", 0),
+            ("dense", "scalar", "none", "psd", 0),
             ("diagonal", "scalar", "bpr", "simplex", 0),
             ("bcoo", "scalar", "l2", "free", 0),
             ("dense", "diagonal", "separable", "product", 1),
@@ -86,6 +86,7 @@ def test_gradient_through_a_scan_of_warm_started_solves():
     assert_allclose(jax.value_and_grad(rollout)(1.6), [0.2, 0.125], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_second_derivatives():
     def outputs(v):
         solution = jb.solve(
@@ -103,6 +104,7 @@ def test_second_derivatives():
     assert_allclose(jax.hessian(outputs)(v), jax.hessian(by_hand)(v), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_objectives_gradient_needs_no_linear_solve():
     def solve(problem):
         return jb.solve(problem, method="sgs-admm")
@@ -132,6 +134,7 @@ def test_failed_lanes_have_no_derivative_and_spoil_no_other():
     assert_array_equal(gradients[1][1:], 0)
 
 
+@pytest.mark.slow
 def test_what_is_not_unique_gets_a_finite_derivative_and_the_rest_the_right_one():
     def flows(data):
         total = jb.Blocks(c=data[0], Q=1.0, A=1.0)

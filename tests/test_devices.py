@@ -31,6 +31,7 @@ def reports(*argument_lists):
     return [json.loads(re.search(r"\{.*\}", output)[0]) for output in outputs]
 
 
+@pytest.mark.slow
 def test_blocks_and_batches_across_devices_and_processes():
     (local,) = reports([])
     with socket.socket() as probe:

@@ -75,6 +75,7 @@ def test_a_softmax_with_a_tiny_probability():
     assert_allclose(jax.jacrev(softmax)(v), jax.jacrev(jax.nn.softmax)(v), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("linked", [True, False])
 def test_reverse_over_reverse(linked):
     def square(t):
@@ -113,6 +114,7 @@ def test_vjp_takes_the_gradient_of_any_loss():
     assert_allclose(found.b0, -0.4 + 0.3 + 1, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_failed_derivative_is_nan_unless_asked_otherwise():
     problem, method = jb.models.random_qp(4, 9, 3, kind=2), jb.SGSADMM(linear_solver="cg")
     solution = jb.solve(problem, method=method, tol=1e-8)

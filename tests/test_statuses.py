@@ -77,6 +77,7 @@ def test_factors_of_other_matrices_hide_nothing():
     assert jb.solve(jax.jit(problem)(1.0, -0.1), **options).status == Status.INVALID_DATA
 
 
+@pytest.mark.slow
 def test_a_badly_scaled_cone_gives_no_false_certificate(data):
     model = jb.read(data / "sdpa/control1.dat-s")
     assert (
