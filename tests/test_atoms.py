@@ -61,7 +61,9 @@ def random_model(seed, names=None):
             cost += parameter(5, seed=k, nonneg=True) @ CONVEX[name](argument)
         else:
             cost += rng.uniform(0.2, 2, 5) @ CONVEX[name](argument + parameter(seed=k) / 10)
-    rows = [cp.sum(x, axis=1) == 4 + parameter(5, seed=9) / 10, cp.sum(x[:, 0]) <= 5.5, x <= 2.5]
+    # Equal bounds would tie the entries of a maximum, and leave their multipliers open.
+    most = np.linspace(2.4, 2.6, x.size).reshape(x.shape)
+    rows = [cp.sum(x, axis=1) == 4 + parameter(5, seed=9) / 10, cp.sum(x[:, 0]) <= 5.5, x <= most]
     return cp.Problem(cp.Maximize(-cost) if seed % 3 else cp.Minimize(cost), rows)
 
 
