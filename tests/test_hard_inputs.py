@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.linalg import expm
 from small_problems import ANSWER, pair, solved
 
 import jaxblock as jb
@@ -103,6 +104,20 @@ def test_a_chain_of_large_ratios():
     D = [[1, -1e3, 0], [0, 1, -1e3]]
     solution = solved(jb.Problem(jb.Blocks(c=[0, 0, -1], D=D, domain=jb.Box(0, 1e3))))
     assert_allclose(solution.x[0], [[1e3, 1, 1e-3]], rtol=1e-4)
+
+
+def test_a_chain_of_dynamics_with_tiny_entries():
+    """Units fitted to the logarithms of `exp(A dt)` drift by many orders along the horizon."""
+    steps, masses = 30, 3
+    springs = np.eye(masses, k=1) + np.eye(masses, k=-1) - 2 * np.eye(masses)
+    A = expm(0.1 * np.block([[0 * springs, np.eye(masses)], [springs, 0 * springs]]))
+    B = 0.1 * np.eye(2 * masses)[:, masses:]
+    states = np.eye(steps * len(A)) - np.kron(np.eye(steps, k=-1), A)
+    D, b = np.c_[states, -np.kron(np.eye(steps), B)], np.zeros(len(states))
+    b[: len(A)] = A @ np.arange(len(A))
+    problem = jb.Problem(jb.Blocks(Q=1.0, D=D, b=b))
+    solution = solved(problem, method="sgs-admm", max_iter=500)
+    assert_allclose(solution.x[0][0], np.linalg.pinv(D) @ b, atol=1e-3)
 
 
 def test_on_either_side_of_feasibility():

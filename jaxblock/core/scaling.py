@@ -6,6 +6,7 @@ which is the same iteration as on equilibrated data; row scales cancel in the bl
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxblock._tree import any_lane, packed, pytree
@@ -17,6 +18,8 @@ _MAX_PASSES = 50
 # A very sparse matrix can be fitted exactly, by weights that mean nothing. This much weight on the
 # caller's own units prevents that.
 _RIDGE = 0.01
+# The caller's units are kept if the columns' squared lengths spread this many times less in them.
+_MISLED = 10
 # The weight of the slack of a range whose bounds are equal, beside that of its row.
 _EQUALITY = 1e-6
 
@@ -38,15 +41,31 @@ def equilibrate(std: Standard) -> Scaling:
 
     The first undoes any choice of units; the second keeps tiny entries from counting much. It is
     done once, because repeating it drives the weights apart without limit on most sparse patterns.
+
+    Tiny entries can mislead the first: along a chain of dynamics `exp(A dt)` its units drift by
+    many orders. The pass then starts from the caller's own, which leave the columns more alike.
     """
     squares = std.map(lambda M: M.map(jnp.square))
 
     def row_squares(weights: Vectors) -> Rows:
         return jax.tree.map(lambda r: jnp.where(r > 0, r, 1), squares.apply(weights))
 
-    logs = _curtis_reid(std)
-    inverse = jax.tree.map(jnp.reciprocal, row_squares(tuple(map(jnp.exp, logs))))
-    weights = tuple(1 / jnp.where(s > 0, s, 1) for s in _column_sums(squares, inverse))
+    def balanced(logs: Vectors) -> tuple[Vectors, Array]:
+        """The pass from these units, and the ratio of their longest column to their shortest."""
+        start = tuple(map(jnp.exp, logs))
+        sums = _column_sums(squares, jax.tree.map(jnp.reciprocal, row_squares(start)))
+        lengths = [s * own for s, own in zip(sums, start, strict=True)]
+        inverses = (jnp.where(s != 0, 1 / own, 0) for s, own in zip(sums, lengths, strict=True))
+        longest, inverse = fold(std.dtype, largest(lengths), largest(inverses))
+        return sums, longest * inverse
+
+    fitted = _curtis_reid(std)
+    factors = np.array([1, 0], std.dtype)
+    sums, spread = jax.vmap(lambda k: balanced(tuple(k * own for own in fitted)))(factors)
+    misled = _MISLED * spread[1] < jnp.where(jnp.isnan(spread[0]), jnp.inf, spread[0])
+    logs = tuple(jnp.where(misled, 0, own) for own in fitted)
+    sums = (jnp.where(misled, both[1], both[0]) for both in sums)
+    weights = tuple(1 / jnp.where(s > 0, s, 1) for s in sums)
     own = tuple(map(_unconstrained, std.own, _levelled(std, weights, logs)))
     rows = row_squares(own)
     slacks = tuple(_slack_weights(s, _alike(std, s, std.slack_rows(s, rows))) for s in std.slacks)

@@ -254,7 +254,7 @@ def standardize(
     smoothing: Array | None,
 ) -> Standard:
     """The standard form of a problem whose matrices are laid out, in the type `dtype`."""
-    problem, smoothing = cast(cast((problem, smoothing), given), dtype)
+    problem, smoothing = cast(problem, given), cast(cast(smoothing, given), dtype)
     minus = Scale(jnp.full((1, 1), -1, dtype))
     parts, slacks, sides = [], [], []
 
@@ -274,7 +274,8 @@ def standardize(
     if any(borders):
         parts[0] = replace(parts[0], T=tuple(T and T.lowered() for T in borders))
     b = Rows(right_side(problem.b0, links), tuple(sides))
-    return Standard((*parts, *slacks), b, shapes, given, flat)
+    # Converting last keeps XLA from converting a matrix once for each shape that it is read in.
+    return cast(Standard((*parts, *slacks), b, shapes, given, flat), dtype)
 
 
 def _part(group: Blocks, index: int, shape: Shape, links: int, smoothing: Any) -> Part:
