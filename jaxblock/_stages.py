@@ -135,6 +135,24 @@ def stage(
     return decorate
 
 
+def own_stage(function: Callable[P, T]) -> Callable[P, T]:
+    """Compile a function with no hot loop, whose programs are freed with the result."""
+    plain = jax.jit(function)
+
+    @functools.cache
+    def quick(level: int, largest: int) -> Any:
+        return jax.jit(functools.partial(function), compiler_options=_options(level, largest))
+
+    def staged(*arguments: P.args, **named: P.kwargs) -> T:
+        leaves = jax.tree.leaves((arguments, named))
+        if traced(leaves) or holding(leaves).platform != "cpu":
+            return plain(*arguments, **named)
+        sizes = [getattr(a, "size", 1) for a in leaves]
+        return quick(int(sum(sizes) > _SMALL), max(sizes, default=0))(*arguments, **named)
+
+    return staged
+
+
 def _make_room() -> None:
     """Drop the stages that were used longest ago."""
     surplus, maps = len(_KEPT) - _MOST, Path("/proc/self/maps")

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
+from jaxblock._stages import own_stage
 from jaxblock._tree import replace
 from jaxblock.cvxpy.affine import AffineMap
 from jaxblock.cvxpy.attributes import admitted
@@ -162,9 +163,9 @@ class Model:
     def __init__(self, form: Form) -> None:
         self._form, maps = form, Maps(form)
         self.program, self.flat = maps.program, maps.flat
-        self.build = jax.jit(functools.partial(Maps.build, maps))
-        self.start = jax.jit(functools.partial(Maps.start, maps))
-        self.read = jax.jit(functools.partial(Maps.read, maps))
+        self.build = own_stage(functools.partial(Maps.build, maps))
+        self.start = own_stage(functools.partial(Maps.start, maps))
+        self.read = own_stage(functools.partial(Maps.read, maps))
 
     def __reduce__(self) -> tuple[type, tuple[Form]]:
         return Model, (self._form,)
