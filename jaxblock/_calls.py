@@ -48,7 +48,7 @@ class Program:
         """Warn of what the caller should know about these results, or about all."""
 
     def check_traceable(self) -> None:
-        """Raise if it can only `run`."""
+        """Raise if the program works only outside a trace."""
 
 
 @stage(static=1)

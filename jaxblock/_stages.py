@@ -25,7 +25,8 @@ T = TypeVar("T")
 P = ParamSpec("P")
 # The entries of the largest array that fits one core's cache.
 _CACHED = 2**17
-# A stage that runs once, on up to this many numbers, is not worth optimising; or in a single use.
+# A stage that runs once, on up to this many numbers, is not worth optimising. The second limit
+# is for a process that solves only once.
 _SMALL, _SMALL_IF_SINGLE = 20_000, 400_000
 # Above LLVM's levels 0 and 1: XLA's older code generator, which compiles in half the time, and its
 # newer one, whose large loops run half again as fast.

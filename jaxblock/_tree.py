@@ -258,9 +258,9 @@ class Scope:
             self._inside.reset(token)
 
 
-# It stands for many lanes, so its arrays are larger than they look.
+# The traced code stands for many lanes, so its arrays are larger than they look.
 BATCHED = Scope()
 # Those lanes are the last axis in memory, along which simple kernels are vectorised.
 LANES_LAST = Scope()
-# It runs so often that its speed counts for more than its compilation.
+# The traced code runs so often that its speed counts for more than its compilation.
 HOT = Scope()

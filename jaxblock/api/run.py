@@ -151,7 +151,7 @@ class _Solve(Program):
 def solve(
     settings: Settings, monitor: Monitor, data: Data, given: Given, keep: type | None = None
 ) -> tuple[Solution, Kept]:
-    """The solution, which has no derivative; and what it is to `keep` for one."""
+    """The solution, which has no derivative; and, of the type `keep`, what a derivative needs."""
     arrays, structure = jax.tree.flatten((data, given))
     if traced(arrays):
         arrays = jax.lax.stop_gradient(arrays)

@@ -158,8 +158,8 @@ def closed(problem: Problem, dtype: np.dtype, strict: bool) -> Problem:
 def factorize(problem: Problem, *, method: Method | str = "auto") -> Factors:
     """Scale and factorise a problem's matrices once, for `solve(..., factors=)`.
 
-    The factors serve any problem with the same `A`, `D` and non-diagonal `Q`. With other matrices
-    the solve may be slow or fail, but its test takes nothing from them.
+    The factors serve any problem with the same `A`, `D`, `T` and non-diagonal `Q`. With other
+    matrices the solve may be slow or fail, but its test takes nothing from the factors.
     """
     problem, method = prepared(problem, options.as_method(method))
     layout = plan(problem, method)

@@ -162,7 +162,8 @@ def examine(
 ) -> Finding:
     """Whether `ray.y` proves the problem infeasible, and `ray.x` unbounded.
 
-    Each `attempt` from 0 to 3 cleans it differently. `eps` is the rounding of the iterates.
+    `attempt`, in `[0, 3)`, picks the level of `Rounding.noise` below which entries are dropped.
+    `eps` is the rounding of the iterates.
     """
     search = _Search(std, typical, point, ray, attempt)
     (dy, farkas), (dx, descent) = search.farkas(ray.y), search.descent(point.x, ray.x)

@@ -39,7 +39,7 @@ class Factors:
     cross: tuple[Composed | Formed | None, ...]  # D W A', where it has a `shortcut`
     quadratic: tuple[QuadraticSolver | None, ...]
     shapes: tuple[object, ...] = static()
-    complement: Dense | None = None  # its inverse, if there are linking columns
+    complement: Dense | None = None  # the inverse Schur complement of any linking columns
 
 
 @pytree

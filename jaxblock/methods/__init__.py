@@ -1,4 +1,4 @@
-"""The methods. Each is an `init` and an `advance` under one driver."""
+"""The methods. All run under one driver; a first-order one is an `init` and an `advance`."""
 
 from jaxblock.methods.auto import Auto
 from jaxblock.methods.base import Method

@@ -39,7 +39,7 @@ def course(budget: float, newton: bool, cheap: bool, exact: Any) -> Course:
 
 
 def affordable(outline: Outline) -> NewtonPlan | None:
-    """It may analyse a pattern."""
+    """The Newton plan, unless a factorisation costs too many steps. This may analyse a pattern."""
     plan = outline.newton()
     most = _AFFORDABLE_IF_FILLED if outline.survey().filled else _AFFORDABLE
     return plan if plan is not None and plan.steps <= most else None

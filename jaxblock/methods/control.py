@@ -56,10 +56,10 @@ class Control:
     derivative_interior = _Field()  # those that only a derivative needed
     derivative_polish = _Field()
     ticks = _Field()  # the turns of all loops
-    looks = _Field()  # for a certificate, in a cycle of six
+    looks = _Field()  # the searches for a certificate so far, modulo six
     lag = _Field()  # log(primal / dual residual), if only the dual one nearly passes; or 0
     next_refit = _Field()  # in steps
-    refit = _Field()
+    refit = _Field()  # ON_ITS_WAY, ABSTAINS or WAITING
     # The phase, as its row in the schedule sets it.
     phase = _Field()
     method = _Field()

@@ -25,7 +25,7 @@ _NEAR = 1e-2
 
 
 class Course(NamedTuple):
-    """What the cost of the Newton system, and the caller, make of the table. None is static."""
+    """What the cost of the Newton system, and the caller, make of the table. It is all data."""
 
     budget: Any  # the turns that sGS-ADMM gets before it gives way
     newton: Any  # whether the system is affordable
