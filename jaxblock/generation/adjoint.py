@@ -76,7 +76,7 @@ class Adjoint:
         return jax.tree.map(lambda a, like: a.astype(like.dtype), gradient, numbers)
 
     def _on_host(self, at: Tested, face: Face | None, dtype: Any, *given: Any) -> Any:
-        """The gradient, but for theta's; and that in the links' slopes, for given flows."""
+        """The gradient in all data but theta; and that in theta's slopes, for `_in_theta`."""
         objective, flows, prices, distances, class_flows = (np.asarray(a, float) for a in given)
         generation = self._generation
         premium = 0 * at.prices if generation.curved else at.prices - generation.numbers.cost

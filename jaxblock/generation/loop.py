@@ -22,11 +22,11 @@ from jaxblock.solution import Residuals, Status
 _WEIGHT = 0.1
 # The master brings its own gap down to this share of what the new paths promise.
 _SHARE = 0.2
-# An empty path stays while it is dearer than the shortest by less than 10 gaps, and than this.
+# An empty path stays while its relative excess over the shortest is at most 10 gaps, and this.
 _MARGIN = 0.02
 # A path joins if it saves this share of the tolerance.
 _WORTH = 0.1
-# A solve has stalled if an error this small has not fallen for this many rounds.
+# A solve has stalled if its error is below `_NOISE` and has not fallen for `_PATIENCE` rounds.
 _NOISE, _PATIENCE = 1e-12, 10
 # Beyond this, the square of a price would soon overflow.
 _HUGE = 1e100

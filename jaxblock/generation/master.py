@@ -42,8 +42,8 @@ class Rules(NamedTuple):
     gain: float = 0.3
     most_down: float = 10
     most_up: float = 3
-    # With linear costs: the dual step of a link without a price, which one with a price has 1 more
-    # than; and the weight's rise in an epoch that leaves only overloads.
+    # With linear costs: a link's dual step is `unpriced`, plus 1 if it has a price; and the weight
+    # is multiplied by `balancing` after an epoch that leaves only overloads.
     unpriced: float = 0.1
     balancing: float = 1.5
     # With curved costs: the least curvature that a step size assumes, over a typical one.
@@ -89,7 +89,7 @@ class Signs(NamedTuple):
         return cls(np.ascontiguousarray(index.reshape(size, _WIDTH).T), row)
 
     def times(self, x: Array, rows: int, sign: int) -> Array:
-        """The product with `x`; if `sign` is 1, that of the absolute values."""
+        """`M x` if `sign` is -1, and `|M| x` if it is 1."""
         both = stored(jnp.concatenate([jnp.zeros(1, x.dtype), x, sign * x]))
         first, *others = (take(both, self.index[k]) for k in range(_WIDTH))
         return _sums(sum(others, first), self.row, rows)

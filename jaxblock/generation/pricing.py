@@ -64,7 +64,7 @@ class Pricing:
         return np.maximum(prices + self.tolls[label], 0)
 
     def __call__(self, prices: np.ndarray, bar: np.ndarray) -> Priced:
-        """The distances at these prices, and the paths of the pairs whose own is below `bar`."""
+        """The distances at these prices, and the path of each pair with a distance below `bar`."""
         distance, pairs, matrices = np.empty(self.network.pairs), [], []
         for label, sources, own, tree in self.chunks:
             reach, before = self.graph.trees(self.lengths(prices, label), sources)

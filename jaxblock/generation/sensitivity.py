@@ -18,9 +18,10 @@ from jaxblock.generation.loop import Generation, Tested
 from jaxblock.generation.master import least_flow
 from jaxblock.generation.pricing import Origins
 
-# The gaps at which a face is sought. Paths tie if their prices differ by less than ten times the
-# most that two with flow do; over a typical distance, that must lie between these.
+# The gaps at which a face is sought, in turn.
 FACE_GAPS = 1e-10, 1e-12
+# Prices tie within ten times the largest excess of a path with flow. Relative to a typical
+# distance, that tolerance is raised to the first of these, and is too rough above the second.
 _LEAST_TIE, _MOST_TIE = 1e-10, 1e-6
 # A smaller share of a demand is an error of the solve, and not a flow.
 _TRACE = 1e-6

@@ -46,7 +46,7 @@ def solve_paths(
         max_iter: the limit on the master's steps; 100,000.
         warm_start: a routing of a model with the same network and objective.
         time_limit: seconds, compilation apart, after which no further round begins.
-        on_progress: called after each round with the steps so far, and the best point's residuals
+        on_progress: called before each round with the steps so far, and the best point's residuals
             and objective. `primal` is the overload.
     """
     with compiling(current_compiler()):
@@ -61,6 +61,7 @@ def monitored(
     max_iter: int | None = None,
     warm_start: Routing | None = None,
 ) -> Routing:
+    """`solve_paths` with the caller's own `Monitor`."""
     if type(model) is not FlowModel:
         raise TypeError(
             "model must come from multicommodity_flow or traffic_assignment, "

@@ -23,7 +23,7 @@ def regret(
 ) -> tuple[Array, Decision]:
     """`F(x(predicted); c) - V(c)` for each instance, where `best = oracle.solve(c, *data)`.
 
-    It is piecewise constant in a linear program, so it is a measure and has no derivative.
+    It is piecewise constant in a linear program, so it is a measure: its gradient is 0.
     """
     chosen = oracle.solve(_like(predicted, best), *best.data, warm_start=warm_start)
     return _excess(chosen, best, best.costs), chosen

@@ -67,7 +67,8 @@ class Oracle:
         model: a function `(costs, *data, *shared) -> Problem` for one instance, or a
             `jaxblock.cvxpy.Layer` with its parameters in that order. The costs may enter only the
             linear part of the objective, and only affinely.
-        shared: the values that all instances have in common.
+        shared: the arrays, or pytrees of them, that all instances have in common. They may be
+            traced, so let `model` close over anything else, such as a size or a SciPy matrix.
         batched: whether the instances are one batch, with one factorisation. If not they are solved
             in turn, each with its own, which on a CPU is quicker for large ones with sparse blocks.
         options: those of `jaxblock.solve`.

@@ -30,7 +30,7 @@ class Simplex(BlockSet):
     """`x >= 0` and `sum(x) = 1`."""
 
     def project_block(self, u: Array) -> Array:
-        import optax  # slow to import, and needed nowhere else
+        import optax  # slow to import
 
         # A common shift changes nothing, and keeps the total of 1 from being rounded away.
         shifted = u - jax.lax.stop_gradient(u.max())
