@@ -11,8 +11,9 @@ from jaxblock.models import FlowModel, Model
 from jaxblock.models.stochastic import TwoStage
 from jaxblock.solution import Solution
 
-# The columns of the link form from which paths are taken. Below the first, it takes milliseconds
-# once compiled, and ends with an exact answer. Kleinrock flows spread over many paths.
+# Paths are generated once the link form has this many columns. A smaller one takes milliseconds
+# once compiled, and ends with an exact answer. Kleinrock flows spread over many paths, so their
+# threshold is higher.
 _COLUMNS, _KLEINROCK_COLUMNS = 1_000, 1_000_000
 
 

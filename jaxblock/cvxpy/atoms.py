@@ -63,7 +63,7 @@ def keeping_atoms(problem: cp.Problem) -> tuple[cp.Problem, list[Kept]]:
 
 
 class _Rewriting:
-    """The atoms whose ids are `lowered` stay."""
+    """Builds `problem` and `kept`. Atoms whose ids are in `lowered` are left to CVXPY."""
 
     def __init__(self, problem: cp.Problem, lowered: set[int]) -> None:
         self._lowered, self._samples = lowered, _Samples()
@@ -80,6 +80,7 @@ class _Rewriting:
         self.problem = cp.Problem(problem.objective.copy([cost]), problem.constraints + self._rows)
 
     def one_sided_with_parameters(self) -> set[int]:
+        """The ids of the hinges with parameters whose argument is charged on one side only."""
         alone = (own for own in self._moving.values() if not np.sum([s for _, s in own], 0).all())
         return {node for own in alone for node, _ in own}
 
@@ -109,7 +110,7 @@ class _Rewriting:
         return node
 
     def _power(self, node: Any, p: float) -> Any:
-        """CVXPY defines only powers of two on the whole line."""
+        """CVXPY defines `x^p` for negative x only if p is a power of two."""
         inner = _unsigned(node.args[0]) if p > 1 else node.args[0]
         if p == 2 and inner.is_affine():
             # Given a square, CVXPY stores the cost as a dense matrix of variables by parameters.
@@ -213,7 +214,7 @@ def _expanded(node: Any) -> Any:
         squares = cp.sum(cp.square(node.args[0]), axis=node.axis, keepdims=node.keepdims)
         return squares / divisor if _unsigned(node.args[0]).is_affine() else None
     if isinstance(node, cp.log_sum_exp):
-        # It is the least value of this, over `t`.
+        # log_sum_exp(x) is the minimum over t of t - 1 + sum(exp(x - t)).
         (x,), t = node.args, cp.Variable(node.shape)
         shape = np.empty(x.shape, bool).any(axis=node.axis, keepdims=True).shape
         spread = cp.sum(t) if t.size == 1 else cp.reshape(t, shape, "F")

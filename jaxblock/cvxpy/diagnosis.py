@@ -39,7 +39,10 @@ def _in_parts(matrix: sp.csr_array, items: Sequence[Item]) -> sp.csr_array:
 
 
 class Diagnoser:
-    """A ray has no part from the parameters or constants, so the maps lose those columns."""
+    """Gives a solve's `Diagnosis`, as JAX operations.
+
+    A ray has no part from the parameters or constants, so the maps lose those columns.
+    """
 
     def __init__(self, form: Form, program: Program) -> None:
         assert form.names is not None

@@ -37,8 +37,9 @@ class Layer:
 
     With `gp` the problem is a geometric program. The `options` are those of `jaxblock.solve`. Each
     call may give more, or override them. `smoothing` adds the squares of the problem's own
-    variables, and not of those that CVXPY adds. `warm_start` is a result, a tuple like the layer's
-    outputs, or a dict from some variables or their names to values.
+    variables (with `gp`, of their logarithms), and not of those that CVXPY adds. `warm_start` is a
+    result, a tuple like the layer's outputs, or a dict from some variables or their names to
+    values.
 
     `blocks` replaces the search for blocks. It gives some variables a block number for each entry,
     or -1 where all blocks share the entry.

@@ -139,7 +139,7 @@ class Reductions:
             return np.concatenate([np.zeros(0), *own])
 
         m, n = conic.shape
-        # It leaves nothing to invert if no variable has an attribute.
+        # That reduction leaves nothing to invert if no variable has an attribute.
         rows = _matrix_of(flat, m).indices if steps[place][1] else []
         A = conic.A.only(np.isin(conic.A.rows, rows))
         values = constant_part(A.terms)

@@ -155,9 +155,9 @@ class Maps:
 
 
 class Model:
-    """`Maps`, compiled. JAX keeps a program only while its function lives, and so while this does.
+    """`Maps`, compiled. The programs belong to this object's functions, and are freed with it.
 
-    As a static argument of a function that lives on, the maps would never be freed.
+    As a static argument of a module-level function, the maps would never be freed.
     """
 
     def __init__(self, form: Form) -> None:

@@ -29,7 +29,7 @@ from jaxblock.cvxpy.conic import Conic
 _MOST_PRODUCTS = 10_000_000
 _LARGEST_ORDER = 128
 _WORST_CONDITION = 1e4
-# Blocks larger than this may have only so many times the entries of `F`, which a wide one exceeds.
+# Above `_ANY_ORDER`, P may gain only `_MOST_GROWTH` times the entries of F. A wide F adds more.
 _ANY_ORDER, _MOST_GROWTH = 32, 4
 
 

@@ -103,7 +103,7 @@ class _Utility(_Engineered):
         return -float(solution.objective)
 
     def stranded(self) -> np.ndarray:
-        """None, since no demand has to be met."""
+        """No pairs, since no demand has to be met."""
         return np.zeros(0, int)
 
 
