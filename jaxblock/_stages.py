@@ -86,6 +86,11 @@ def traced(*trees: Any) -> bool:
     return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(trees))))
 
 
+def under_jit(*trees: Any) -> bool:
+    """Whether work on these values would be traced. Under `jit`, that on constants is too."""
+    return traced(trees, jax.device_put(0))
+
+
 def stage(
     static: int = 0, once: bool = False, brief: Callable[..., bool] = lambda *_: False
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
@@ -146,7 +151,7 @@ def own_stage(function: Callable[P, T]) -> Callable[P, T]:
 
     def staged(*arguments: P.args, **named: P.kwargs) -> T:
         leaves = jax.tree.leaves((arguments, named))
-        if traced(leaves) or holding(leaves).platform != "cpu":
+        if under_jit(leaves) or holding(leaves).platform != "cpu":
             return plain(*arguments, **named)
         sizes = [getattr(a, "size", 1) for a in leaves]
         return quick(int(sum(sizes) > _SMALL), max(sizes, default=0))(*arguments, **named)

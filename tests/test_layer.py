@@ -216,3 +216,10 @@ def test_a_factor_is_multiplied_out_unless_that_is_ill_conditioned(ridge, size):
     layer = Layer(cp.Problem(cp.Minimize(cost), [cp.sum(x, axis=1) == 1, x >= 0]), [c], [x])
     (group,) = layer.problem(np.ones(4)).blocks
     assert (group.count, group.size) == (8, size)
+
+
+def test_a_layer_takes_constants_under_jit():
+    x, p = cp.Variable(2), cp.Parameter(2)
+    layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(x - p))), [p], [x], method="sgs-admm")
+    wish = jnp.array([1.0, 2.0])
+    np.testing.assert_allclose(jax.jit(lambda w: w * layer(wish)[0])(2.0), [2, 4], atol=1e-3)

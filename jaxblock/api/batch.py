@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxblock._stages import stage, traced
+from jaxblock._stages import stage, under_jit
 from jaxblock._target import Target, current, holding, using
 from jaxblock.api.options import as_derivative, as_max_iter, as_method, as_smoothing, as_tol
 from jaxblock.api.solve import factorize, prepared, solve
@@ -55,19 +55,8 @@ def solve_batch(
         "max_iter": as_max_iter(max_iter),
         "smoothing": as_smoothing(smoothing),
     }
-    fixed = as_method(method), as_derivative(derivative), chunk_size
-    return _solve_chunks(build, *fixed, (inputs, warm_start), options)
-
-
-def _solve_chunks(
-    build: Callable[[Any], Problem],
-    method: Method,
-    derivative: Derivative,
-    chunk_size: int | None,
-    lanes: Any,
-    options: Any,
-) -> Solution:
-    leaves, structure = jax.tree.flatten(lanes[0])
+    method, derivative, lanes = as_method(method), as_derivative(derivative), (inputs, warm_start)
+    leaves, structure = jax.tree.flatten(inputs)
     count, types = len(leaves[0]), tuple(map(jax.typeof, leaves))
     with using(holding(leaves)):
         built, fitting, shared = _builder(build, method, structure, types, current())
@@ -75,9 +64,7 @@ def _solve_chunks(
     width, factors = -(-count // chunks), None
     if chunk_size and chunks > 1 and shared:
         # All lanes have a say in which ranges count as equalities.
-        factors = jax.vmap(lambda row: factorize(built(row), method=method), out_axes=None)(
-            lanes[0]
-        )
+        factors = jax.vmap(lambda row: factorize(built(row), method=method), out_axes=None)(inputs)
 
     @jax.vmap
     def chunk(row: Any, warm_start: Any) -> Solution:
@@ -88,8 +75,7 @@ def _solve_chunks(
         return chunk(*lanes)
     # The last chunk is filled with copies of the last lane, so one program serves all chunks.
     index = np.minimum(np.arange(chunks * width, dtype=np.int32), count - 1).reshape(chunks, width)
-    # Under `jit`, even work on constants is traced.
-    if traced(lanes, options, jax.device_put(0)):
+    if under_jit(lanes, options):
         solved = jax.lax.map(lambda at: chunk(*_rows(lanes, at)), index)
         return jax.tree.map(lambda a: a.reshape(chunks * width, *a.shape[2:])[:count], solved)
     return _joined(count, [chunk(*_rows(lanes, at)) for at in index])

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxblock._tree import as_float, known
+from jaxblock.api.options import as_smoothing
 from jaxblock.api.solve import solve
 from jaxblock.api.vjp import blank_probe, probed_solve, read_probe
 from jaxblock.cvxpy import arguments, attributes
@@ -113,11 +114,7 @@ class Layer:
 
     def _model(self, smoothing: Any) -> tuple[Model, list[Array]]:
         """The model for this smoothing, and the value of the parameter that it adds, if any."""
-        extra = []
-        if not (smoothing is None or (isinstance(smoothing, int | float) and smoothing == 0)):
-            extra = [as_float(smoothing, "smoothing")]
-            if extra[0].ndim or ((seen := known(smoothing)) is not None and not seen >= 0):
-                raise ValueError(f"smoothing must be a nonnegative scalar, not {smoothing}")
+        extra = [] if as_smoothing(smoothing) is None else [as_float(smoothing, "smoothing")]
         if (smooth := bool(extra)) not in self._models:
             self._models[smooth] = Model(self._form.smoothed() if smooth else self._form)
         return self._models[smooth], extra
