@@ -214,3 +214,13 @@ def test_a_failed_polish_is_a_failed_derivative(monkeypatch):
 
     assert np.isnan(slope("nan")).all()
     assert_array_equal(slope("zero"), 0)
+
+
+def test_the_value_of_a_solve_that_is_cut_short_has_its_own_multipliers_as_gradient():
+    def value(beta):
+        solution = jb.solve(pair(beta, c=jnp.array([[1.0, -2.0], [3.0, 1.0]])), max_iter=1)
+        return solution.objective, solution
+
+    gradient, solution = jax.grad(value, has_aux=True)(0.6)
+    assert solution.status == jb.Status.ITERATION_LIMIT and abs(solution.y0[0]) > 0.1
+    assert_allclose(gradient, solution.y0[0], rtol=1e-9)

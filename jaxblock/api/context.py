@@ -36,18 +36,19 @@ def contexts(
     std, index = data.plan.standard(data.smoothing, wide=True), plan and tables(plan, True)
     error = solution.residuals.worst().astype(std.dtype)
     lifted = Lifted(std, plan is not None)
+    point = complete(std, as_point(std, solution, "solution"))
+    best = turns.untested(std, std.dtype, point)
+    at = v.concatenate(*lifted.extended(narrowed(best, std.dtype))[:2]).full()
     if isinstance(kept, Face):
-        at, scales = kept.opened(lifted)
-        exact = kept.ending[0] > 0
-        context = Context(std, at, scales, error, exact, usable, index, None, None, True, options)
-        return context, context, kept.ending[1:]
+        (last, scales), exact = kept.opened(lifted), kept.ending[0] > 0
+        context = Context(std, last, scales, error, exact, usable, index, None, None, True, options)
+        # Unless it is exact, the Newton loop's point may be anything: it may not have run at all.
+        reported = replace(context, at=v.where(exact, last, at))
+        return reported if options.on_failure != "nan" else context, reported, kept.ending[1:]
 
     work, _ = prepare(data.plan, data.smoothing, wide=True)
     work = work if kept is None else replace(work, typical=cast(kept, std.dtype))
-    point = complete(std, as_point(std, solution, "solution"))
-    best = turns.untested(work, point)
-    x, y, _ = lifted.extended(narrowed(best, std.dtype))
-    at, scales, no = v.concatenate(x, y).full(), lifted.scales(work.typical), jnp.zeros((), bool)
+    scales, no = lifted.scales(work.typical), jnp.zeros((), bool)
     reported = Context(std, at, scales, error, no, usable, index, None, None, True, options)
     if plan is None:
         steps = fitting_steps(work, solution._steps) or initial_steps(work)

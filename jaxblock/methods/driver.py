@@ -127,7 +127,7 @@ class Driver:
     lanes: Lanes
     table: Table
     method: Method | None  # the first-order one
-    work: Work
+    work: Work  # without its factors, which change
     extra: Extra
     limits: Limits
     monitor: Monitor
@@ -153,8 +153,8 @@ class Driver:
     def with_newton(self, run: Run) -> Run:
         if run.newton is not None:
             return run
-        bare = replace(self.work, factors=None)
-        return run._replace(newton=carried(self.lanes, _blank, (self.lanes, self._interior), bare))
+        static = self.lanes, self._interior
+        return run._replace(newton=carried(self.lanes, _blank, static, self.work))
 
     def _settle(self) -> None:
         if self.settle is not None:
@@ -240,14 +240,14 @@ class Driver:
 
     def _newton_step(self, run: Run, pause: Any) -> Run:
         assert self.plan is not None
-        run, bare = self.with_newton(run), replace(self.work, factors=None)
-        fixed = bare, tables(self.plan, self._traced), self.limits, pause
+        run = self.with_newton(run)
+        fixed = self.work, tables(self.plan, self._traced), self.limits, pause
         own = run.progress._replace(state=run.newton)
         own = _newton(self.lanes, self._interior, self.monitor.verbose, fixed, own)
         return run._replace(progress=own._replace(state=run.progress.state), newton=own.state)
 
     def _look(self, run: Run) -> dict[str, Any]:
-        arguments = replace(self.work, factors=None), run.progress.control, run.progress.latest
+        arguments = self.work, run.progress.control, run.progress.latest
         control, mark = carried(self.lanes, _looked, (self.lanes,), *arguments, run.mark)
         return {"control": control, "mark": mark}
 

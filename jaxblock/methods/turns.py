@@ -47,12 +47,12 @@ def as_ray(std: Standard, point: Point) -> Ray:
     return Ray(flat.variables.join(point.x).full(), flat.of_rows(point.y).full())
 
 
-def untested(work: Work, point: Point) -> Tested:
+def untested(std: Standard, wide: np.dtype, point: Point) -> Tested:
     """A point that has every multiplier, before its test."""
-    z, s = map(Flat(work.std).variables.join, (point.z, point.s))
-    kept = s if any(part.function for part in work.std.own) else None
-    scores = packed([np.inf] * 6 + [np.nan], work.plan.wide)
-    return narrowed(Tested(*as_ray(work.std, point), z, kept, point.Qw, scores), work.std.given)
+    z, s = map(Flat(std).variables.join, (point.z, point.s))
+    kept = s if any(part.function for part in std.own) else None
+    scores = packed([np.inf] * 6 + [np.nan], wide)
+    return narrowed(Tested(*as_ray(std, point), z, kept, point.Qw, scores), std.given)
 
 
 def first_progress(
@@ -63,7 +63,8 @@ def first_progress(
     extra = method and method.precompute(work)
     state = method and method.init(work, extra, point, steps)
     control, log = Control.first(status, work.plan.wide), records.blank(history, work.std.given)
-    return extra, Progress(control, untested(work, point), as_ray(work.std, point), log, state)
+    best = untested(work.std, work.plan.wide, point)
+    return extra, Progress(control, best, as_ray(work.std, point), log, state)
 
 
 def turn(
