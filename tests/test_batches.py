@@ -10,7 +10,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from small_problems import pair, solved
 
 import jaxblock as jb
-from jaxblock._tree import replace
+from jaxblock._tree import cast, replace
+from jaxblock.core import costs
+from jaxblock.core.plan import plan
+from jaxblock.core.workspace import prepare, with_factors
 
 BASE = jb.models.random_qp(6, 12, 4)
 COSTS = BASE.blocks[1].c + np.random.default_rng(0).random((5, 4, 12))
@@ -187,3 +190,26 @@ def test_no_warm_start_is_much_worse_than_none(dtype):
     for start in starts:
         warm = solve(0.8, start)
         assert warm.status == jb.Status.SOLVED and warm.iterations <= 2 * cold.iterations + 20
+
+
+@pytest.mark.slow
+def test_chunks_do_not_share_the_scaling_of_a_diagonal_q_over_a_cone():
+    def on_a_cone(q):
+        cone = jb.SecondOrderCone()
+        return jb.Problem(jb.Blocks(Q=jb.Diagonal(q), c=[-4.0, -1, -1], domain=cone))
+
+    q = np.arange(1.0, 5)[:, None] * np.ones(3)
+    found = jb.solve_batch(on_a_cone, q, chunk_size=2, method="sgs-admm").check()
+    assert_allclose(found.x[0][:, 0], [4, 1, 1] / q, atol=1e-3)
+
+
+def test_the_cost_of_a_step_counts_factors_in_either_precision():
+    def seconds(dtype):
+        rows = np.random.default_rng(0).random((50, 100, 200))
+        problem = jb.Problem(jb.Blocks(Q=1.0, D=rows, b=1.0))
+        layout = plan(cast(problem, dtype), jb.SGSADMM(float64_inside=False))
+        return costs.step(jax.eval_shape(lambda at: with_factors(prepare(at, None)[0]), layout))
+
+    with jax.enable_x64(False):
+        single = seconds(np.float32)
+    assert single == seconds(np.float64)

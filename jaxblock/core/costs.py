@@ -14,8 +14,8 @@ _LEAST_GAP = 40
 
 def _stored(tree: object) -> list[jax.Array]:
     """The stacks of dense matrices in a tree."""
-    leaves = jax.tree.leaves(tree)
-    return [a for a in leaves if a.ndim > 2 and a.shape[-1] > 1 and jnp.issubdtype(a.dtype, float)]
+    floats = (a for a in jax.tree.leaves(tree) if jnp.issubdtype(a.dtype, jnp.floating))
+    return [a for a in floats if a.ndim > 2 and a.shape[-1] > 1]
 
 
 def products(std: Standard) -> float:

@@ -16,7 +16,7 @@ from jaxblock.linalg.consensus import Copies
 from jaxblock.linalg.factor.choose import GramPlan, Policy, plan_gram
 from jaxblock.linalg.lowering import LaidOut, Structure, lay_out, leading_columns
 from jaxblock.linalg.matrices import Diagonal, extent
-from jaxblock.problem import Problem
+from jaxblock.problem import Blocks, Problem
 from jaxblock.prox.sets import Box
 
 # An eigendecomposition costs about as much as this many Cholesky factors of the same size.
@@ -131,6 +131,11 @@ def _diagonalised(Q: Any, size: int, copies: int, policy: Policy) -> bool:
 
 def factored_data(problem: Problem) -> list[Any]:
     """The parts of a problem that its factors belong to."""
-    Qs = [g.Q for g in problem.blocks if not isinstance(g.Q, Diagonal)]
+
+    def in_prox(group: Blocks) -> bool:
+        terms = group.domain, group.theta
+        return isinstance(group.Q, Diagonal) and all(t is None or t.separable for t in terms)
+
+    Qs = [g.Q for g in problem.blocks if not in_prox(g)]
     general = [Q for Q in Qs if getattr(Q, "ndim", 2)]
     return [general, [(g.A, g.D, g.T) for g in problem.blocks]]
