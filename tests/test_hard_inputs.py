@@ -156,6 +156,11 @@ def test_invalid_data_raises_or_fails(fault):
     assert solution.status == Status.INVALID_DATA and solution.iterations == 0
 
 
+def test_no_tolerance_passes_a_point_that_was_never_tested():
+    solution = jb.solve(pair(c=jnp.full((2, 2), jnp.nan)), tol=np.inf)
+    assert solution.status == Status.NUMERICAL_ERROR
+
+
 def test_a_column_too_many():
     with pytest.raises(ValueError, match=r"group 0: D has shape \(1, 3\).* c has shape \(2, 2\)"):
         pair(D=np.ones((1, 3)))

@@ -53,7 +53,10 @@ def as_limits(dtype: np.dtype, wide: np.dtype, tol: Any, max_iter: Any) -> Limit
         return value.astype(dtype) if isinstance(value, Array) else np.asarray(value, dtype)
 
     most = as_max_iter(max_iter, 2**30 if wide == np.float64 else 2**24)
-    return Limits(scalar(tol, dtype), scalar(most, np.int32))
+    tol, largest = scalar(tol, dtype), np.finfo(dtype).max
+    # An untested point has an infinite error, and must not pass.
+    finite = jnp.minimum(tol, largest) if isinstance(tol, Array) else np.minimum(tol, largest)
+    return Limits(finite, scalar(most, np.int32))
 
 
 def as_start(start: Any) -> Solution | Start | None:
