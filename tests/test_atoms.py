@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxblock as jb
 from jaxblock.cvxpy import Layer
+from jaxblock.cvxpy.atoms import keeping_atoms
 
 CONVEX = {
     "log": lambda a: -cp.log(a),
@@ -184,3 +185,23 @@ def test_a_threshold_may_be_a_parameter_and_smoothing_still_works():
     layer = Layer(cp.Problem(cp.Minimize(cost)), [limit], [x], smoothing=2.0)
     assert_allclose(layer(0.5)[0], [0.05, 0.5, -0.5], atol=1e-5)
     assert_allclose(jax.jacobian(lambda limit: layer(limit)[0])(0.5), [0, 1, -1], atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [2e12, 1e-14])
+def test_arguments_are_told_apart_beside_huge_and_tiny_constants(size):
+    x = cp.Variable(2)
+    cost = cp.abs(x[0] - size) + cp.abs(x[1] - size) + cp.abs(x[0] - 2 * size) + cp.abs(size - x[0])
+    _, kept = keeping_atoms(cp.Problem(cp.Minimize(cost)))
+    first, second, third, opposite = (own.argument.id for own in kept)
+    assert len({first, second, third}) == 3 and opposite == first
+
+
+def test_a_function_of_a_parameter_in_an_argument_leaves_the_atom_to_cones():
+    x, p = cp.Variable(), cp.Parameter()
+    layer = Layer(cp.Problem(cp.Minimize(cp.exp(x + cp.abs(p)) - x)), [p], [x], method="sgs-admm")
+    assert_allclose(layer(-0.5)[0], -0.5, atol=1e-3)
+
+
+def test_a_logarithm_with_no_weight_leaves_a_tiny_point_alone():
+    tiny = np.float32([1e-20])
+    assert jb.NegativeLog(np.float32(0)).prox(tiny, np.float32(1)) == tiny

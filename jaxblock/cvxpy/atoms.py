@@ -59,19 +59,22 @@ def keeping_atoms(problem: cp.Problem) -> tuple[cp.Problem, list[Kept]]:
     # A limit in `pos(x - limit)` may be infinite. CVXPY's one inequality allows that.
     if lowered := done.one_sided_with_parameters():
         done = _Rewriting(problem, lowered)
-    return (done.problem, done.kept) if done.kept else (problem, [])
+    # With a function of a parameter in it, an argument may be convex but cannot be tied.
+    return (done.problem, done.kept) if done.kept and done.problem.is_dpp() else (problem, [])
 
 
 class _Rewriting:
     """Builds `problem` and `kept`. Atoms whose ids are in `lowered` are left to CVXPY."""
 
     def __init__(self, problem: cp.Problem, lowered: set[int]) -> None:
-        self._lowered, self._samples = lowered, _Samples()
+        self._lowered, self._samples = lowered, _Samples(1)
+        # Huge values drown the constants, and tiny ones leave only those.
+        self._all_samples = self._samples, _Samples(1e30), _Samples(1e-30)
         self.kept: list[Kept] = []
         self._rows: list[Any] = []
         self._shapes: list[Any] = []
         self._seen: dict[int, Any] = {}
-        self._arguments: dict[Any, list[tuple[cp.Variable, np.ndarray]]] = defaultdict(list)
+        self._arguments: dict[Any, list[tuple[cp.Variable, Any]]] = defaultdict(list)
         self._smooth: set[int] = set()  # the arguments that have a smooth function
         self._moving: dict[int, list[tuple[int, tuple[int, int]]]] = defaultdict(list)
         cost = self._once(problem.objective.expr)
@@ -165,13 +168,14 @@ class _Rewriting:
             # The rules of composition make the atom monotone.
             self._rows.append(new >= inner if inner.is_convex() else new <= inner)
             return new, False
-        sample = self._samples(inner)
-        others = self._arguments[sample.shape, f"{abs(sample).sum():.8e}"]
+        leaves = frozenset(leaf.id for leaf in (*inner.variables(), *inner.parameters()))
+        others = self._arguments[inner.shape, leaves, f"{abs(self._samples(inner)).sum():.8e}"]
         for argument, own in others:
             for sign in (1, -1) if either else () if argument.id in self._smooth else (1,):
-                if np.allclose(sample, sign * own, rtol=1e-12, atol=0):
+                pairs = ((at(inner), sign * at(own)) for at in self._all_samples)
+                if all(np.allclose(*pair, rtol=1e-12, atol=0) for pair in pairs):
                     return argument, sign < 0
-        others.append((new, sample))
+        others.append((new, inner))
         self._rows.append(new == inner)
         return new, False
 
@@ -179,8 +183,8 @@ class _Rewriting:
 class _Samples:
     """Expressions at random values of their variables and parameters, which tell them apart."""
 
-    def __init__(self) -> None:
-        self._rng = np.random.default_rng(0)
+    def __init__(self, size: float) -> None:
+        self._rng, self._range = np.random.default_rng(0), (size, 2 * size)
         self._known: dict[int, tuple[Any, Any]] = {}
 
     def __call__(self, node: Any) -> np.ndarray:
@@ -194,7 +198,7 @@ class _Samples:
                 value = node.numeric([self._value(arg) for arg in node.args])
             else:
                 known = isinstance(node, cp.Constant)
-                value = node.value if known else self._rng.uniform(1, 2, node.shape)
+                value = node.value if known else self._rng.uniform(*self._range, node.shape)
             self._known[id(node)] = node, value
         return self._known[id(node)][1]
 

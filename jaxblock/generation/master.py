@@ -24,7 +24,7 @@ from jax import Array
 from jaxblock._stages import stage
 from jaxblock.linalg.ell import take
 from jaxblock.linalg.operators import stored
-from jaxblock.prox.newton import derivative
+from jaxblock.prox.newton import derivatives
 
 # The entries that one pass gathers and adds.
 _WIDTH = 8
@@ -144,8 +144,7 @@ def link_terms(theta: Any, t: Array) -> Terms:
     if theta is None:
         return (jnp.zeros_like(t),) * 3
     t = jnp.where(t < least_flow(t.dtype), 0, t)
-    slope, curvature = jax.jvp(lambda t: derivative(theta, t), (t,), (jnp.ones_like(t),))
-    return theta.value(t), slope, curvature
+    return theta.value(t), *derivatives(theta, t)
 
 
 def least_flow(dtype: Any) -> float:

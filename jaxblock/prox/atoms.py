@@ -41,7 +41,7 @@ class NegativeLog(Weighted, SmoothFunction):
         square = u * u + 4 * step
         far = (jnp.where(u > 0, u, -u) + jnp.sqrt(jnp.where(square > 0, square, 1))) / 2
         # The two roots' product is `-step`, which gives the small one without cancellation.
-        return clip(jnp.where(u > 0, far, step / far), within)
+        return clip(jnp.where(u > 0, jnp.where(square > 0, far, u), step / far), within)
 
 
 def _rough_exponential(u: Array, step: Array) -> Array:

@@ -52,13 +52,13 @@ class Kinked(Function):
         right, left = pull > sigma * above, pull < -sigma * below
         # With no weight, zero is no kink, and the derivative there is not 0.
         bent = above + below > 0
-        if smooth is None:
-            moved = u - sigma * jnp.where(right, above, jnp.where(left, -below, 0))
-            return clip(jnp.where(bent & ~(right | left | jnp.isnan(u)), 0, moved), within)
-        lower, upper = with_infinities(intersect(within, smooth.bounds()))
-        right, left = (lower >= 0) | (right & (upper > 0)), (upper <= 0) | (left & (lower < 0))
-        side = jnp.where(bent & ~left, 0, -jnp.inf), jnp.where(bent & ~right, 0, jnp.inf)
+        if smooth is not None:
+            lower, upper = with_infinities(intersect(within, smooth.bounds()))
+            right, left = (lower >= 0) | (right & (upper > 0)), (upper <= 0) | (left & (lower < 0))
         moved = u - sigma * jnp.where(right, above, jnp.where(left, -below, 0))
+        if smooth is None:
+            return clip(jnp.where(bent & ~(right | left | jnp.isnan(u)), 0, moved), within)
+        side = jnp.where(bent & ~left, 0, -jnp.inf), jnp.where(bent & ~right, 0, jnp.inf)
         return smooth.prox(moved, sigma, intersect(within, side), guess, steps)
 
 

@@ -26,7 +26,8 @@ def derivative(f: Smooth, t: Array) -> Array:
     return jax.grad(lambda t: f.value(t).sum())(t)
 
 
-def _derivatives(f: Smooth, t: Array) -> tuple[Array, Array]:
+def derivatives(f: Smooth, t: Array) -> tuple[Array, Array]:
+    """`f'` and `f''`."""
     return jax.jvp(functools.partial(derivative, f), (t,), (jnp.ones_like(t),))
 
 
@@ -39,7 +40,7 @@ class _Search(NamedTuple):
 
 def _newton_step(f: Smooth, u: Array, sigma: Array, lower: Array, upper: Array, at: _Search) -> Any:
     t = at.t
-    slope, curvature = _derivatives(f, t)
+    slope, curvature = derivatives(f, t)
     F = t - u + sigma * slope
     # On the edge of its domain a function may have no slope; the root is then further in.
     F = jnp.where(jnp.isnan(F), jnp.where(t - at.low <= at.high - t, -jnp.inf, jnp.inf), F)
@@ -110,7 +111,7 @@ def _newton_prox_jvp(steps: int | None, primals: Any, tangents: Any) -> tuple[Ar
     free = (t > lower) & (t < upper)
     # Derivatives on a limit may be infinite, and would turn the unused branch into NaN.
     safe = jnp.where(free, t, jax.lax.stop_gradient(_interior(lower, upper)))
-    slope, curvature = _derivatives(f, safe)
+    slope, curvature = derivatives(f, safe)
     dslope = jax.jvp(lambda f: derivative(f, safe), (f,), (df,))[1]
     dt = (du - sigma * dslope - dsigma * slope) / (1 + sigma * curvature)
     pushed_up = (t >= upper) & ((t > lower) | (u - sigma * slope > t))
