@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from optax.perturbations import Gumbel, Normal, make_perturbed_fun
 from scipy.optimize import linprog
 
@@ -295,3 +296,11 @@ def in_closure(limit):
 def test_bad_input_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_shared_values_need_not_be_arrays():
+    def model(costs, size, rows):
+        return jb.Problem(jb.Blocks(c=costs, D=rows, b=1.0, domain=jb.Box(np.zeros(size), 1.0)))
+
+    oracle = Oracle(model, 4, sp.csr_array(np.ones((1, 4))), method="sgs-admm", tol=1e-7)
+    close(oracle.solve(COSTS).check().slope, np.eye(4)[COSTS.argmin(axis=1)], atol=1e-4)

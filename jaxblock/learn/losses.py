@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 from optax.losses import make_fenchel_young_loss
@@ -185,7 +186,7 @@ def _sampling(key: Array, count: int, sigma: Any, samples: int, noise: Any) -> t
 
     With all samples at once, Optax would hide their statuses and nest one batch in another.
     """
-    if not isinstance(samples, int) or samples < 1:
+    if not isinstance(samples, int | np.integer) or samples < 1:
         raise ValueError(f"samples must be an integer of at least 1, not {samples}")
     if jnp.ndim(sigma) or ((seen := known(sigma)) is not None and not 0 < seen < jnp.inf):
         raise ValueError(f"sigma must be a positive scalar, not {sigma}")

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxblock._calls import substituted
 from jaxblock._tree import as_float, replace
 from jaxblock.api.solve import solve
 from jaxblock.core.plan import check_is_problem
@@ -67,8 +68,7 @@ class Oracle:
         model: a function `(costs, *data, *shared) -> Problem` for one instance, or a
             `jaxblock.cvxpy.Layer` with its parameters in that order. The costs may enter only the
             linear part of the objective, and only affinely.
-        shared: the arrays, or pytrees of them, that all instances have in common. They may be
-            traced, so let `model` close over anything else, such as a size or a SciPy matrix.
+        shared: what all instances have in common. Only its JAX arrays are ever traced.
         batched: whether the instances are one batch, with one factorisation. If not they are solved
             in turn, each with its own, which on a CPU is quicker for large ones with sparse blocks.
         options: those of `jaxblock.solve`.
@@ -84,7 +84,9 @@ class Oracle:
         for key in options.keys() - _OPTIONS:
             raise TypeError(f"unknown option {key!r}; an Oracle takes those of jaxblock.solve")
         self._model: Any = model
-        self._shared, self._batched, self._options = shared, batched, options
+        self._batched, self._options = batched, options
+        self._leaves, self._structure = jax.tree.flatten(shared)
+        self._places = [k for k, leaf in enumerate(self._leaves) if isinstance(leaf, Array)]
         # Not by its class, since CVXPY may not be installed.
         self._is_layer = hasattr(model, "problem") and hasattr(model, "solve")
 
@@ -96,7 +98,7 @@ class Oracle:
         costs, data = as_batch(costs, data, warm_start)
         start = None if warm_start is None else warm_start.solution
         costs, start = jax.lax.stop_gradient((costs, start))
-        data, shared = constant((data, self._shared))
+        data, shared = constant((data, [self._leaves[k] for k in self._places]))
         each = jax.vmap(self._instance, (0, 0, None, 0)) if self._batched else self._in_turn
         return each(costs, data, shared, start)
 
@@ -129,6 +131,8 @@ class Oracle:
         return problem
 
     def _instance(self, costs: Array, data: Any, shared: Any, start: Solution | None) -> Decision:
+        shared = self._structure.unflatten(substituted(self._leaves, self._places, shared))
+
         def build(costs: Array) -> Problem:
             return self._problem(costs, *data, *shared)
 
