@@ -67,6 +67,7 @@ class _Engineered(PathModel):
         self.network, self.paths, self._name, self._curvature = paths.network, paths, name, None
         self.demand, self.capacity = demand.copy(), capacity.copy()
         self.cost = np.zeros(self.network.links, demand.dtype)
+        self._sources = np.unique(self.network.origins)
 
 
 class _Utility(_Engineered):

@@ -139,7 +139,7 @@ def _classes(
         for value, default in ((toll, 0), (weight, 1))
     )
     # A class may have no pair.
-    count = max(int(labels.max()) + 1, *toll.shape[:1], *weight.shape[:1], 1)
+    count = max(int(labels.max()) + 1, *toll.shape[-2:-1], *weight.shape[:1], 1)
     if toll.shape not in ((), shape := (count, network.links)):
         raise ValueError(f"class_toll must be a scalar or have shape {shape}, not {toll.shape}")
     rows = enumerate(namespace(toll).broadcast_to(toll, shape))
