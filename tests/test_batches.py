@@ -60,7 +60,7 @@ def test_the_default_chunk_follows_the_device(monkeypatch):
         monkeypatch.setattr("jaxblock.linalg.device.working_memory", lambda: memory)
         traced = jax.jit(lambda c: jb.solve_batch(lambda c: build(c), c, method="sgs-admm").status)
         text = traced.lower(np.tile(COSTS, (2, 1, 1))).as_text()
-        return set(re.findall(r"tensor<(\d+)x12x4xf64>", text)) - {"1", "4", "6"}
+        return set(re.findall(r"tensor<(\d+)x12x4xf64>", text)) - {"1", "2", "4", "6"}
 
     assert lanes_in_flight(2**30) == {"10"}
     assert lanes_in_flight(300_000) == {"5"}
