@@ -65,7 +65,8 @@ def case(name: str) -> Case:
 
         problem, w = written.MODELS["quantile"](np.random.default_rng(0))
         return Case(Layer(problem, problem.parameters(), [w]), problem.parameters()[0].value)
-    family = families.charging(_LANES)._replace(A=1.0)
+    family = families.charging(_LANES)
+    family = family if name == "128 dense gradients" else family._replace(A=1.0)
 
     def solve(c: Any) -> Any:
         return jb.solve(family.in_arrays(c)).x[0]
@@ -73,11 +74,13 @@ def case(name: str) -> Case:
     gradient = jax.grad(lambda c: (solve(c) ** 2).sum())
     if name == "gradient":
         return Case(gradient, family.c[0])
-    return Case(jax.vmap({"128 solves": solve, "128 gradients": gradient}[name]), family.c)
+    return Case(jax.vmap(solve if name == "128 solves" else gradient), family.c)
 
 
-CASES = "linear flow", "Kleinrock flow", "table", "dense QP", "cones", "sparse factor", "Layer"
-CASES += "gradient", "128 solves", "128 gradients", "sharded QP"  # type: ignore[assignment]
+CASES = (
+    *("linear flow", "Kleinrock flow", "table", "dense QP", "cones", "sparse factor", "Layer"),
+    *("gradient", "128 solves", "128 gradients", "128 dense gradients", "sharded QP"),
+)
 
 
 def _has_directions(region: gpu.Region) -> bool:

@@ -112,3 +112,10 @@ def test_the_program_for_an_a100_seldom_waits_or_copies(name):
     assert found["waiting"] <= 10 and found["copies"] <= 30 and not found["factorises"]
     assert found["test waits"] == 1 and (found["Newton waits"] or 0) <= 2
     assert found["launches"] <= 8 or name != "linear flow"
+
+
+@slow
+@pytest.mark.skipif(not importlib.util.find_spec("jax_cuda12_plugin"), reason="the cuda extra")
+def test_a_batch_with_a_shared_dense_matrix_compiles_for_an_a100():
+    found = isolated(launches.counts, "128 dense gradients", "A100")
+    assert found.get("test waits") == 1, found

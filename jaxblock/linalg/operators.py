@@ -44,7 +44,19 @@ def outer(a: Array, b: Array, total: bool = False) -> Array:
         return jnp.einsum("imn,ikn->mk", a, b, precision="highest")[None]
     if len(b) > 1:
         return matmul(a, b.mT)
-    return jax.lax.dot_general(a, b[0], (((2,), (1,)), ((), ())), precision="highest")
+    return times_shared(a, 2, b[0])
+
+
+def times_shared(a: Array, axis: int, shared: Array) -> Array:
+    """The product along this axis of `a` and the last of `shared`, whose other axes come last.
+
+    For a GPU, XLA fails to tile a batched float64 product whose left side needs a transpose.
+    """
+    last = shared.ndim - 1
+    if on_cpu():
+        return jax.lax.dot_general(a, shared, (((axis,), (last,)), ((), ())), precision="highest")
+    swapped = jax.lax.dot_general(shared, a, (((last,), (axis,)), ((), ())), precision="highest")
+    return jnp.moveaxis(swapped, range(last), range(-last, 0))
 
 
 def stored(x: Array) -> Array:
@@ -221,6 +233,8 @@ class Dense(Operator):
             return Dense(whole[None]).rmv(y).reshape(-1, len(self.values))
         if self._fuses(y) or self.values.shape[1] == 1:
             return self._summed(y, 1)
+        if self.shared and BATCHED and not on_cpu():  # see `times_shared`
+            return self._product(lambda matrix, y: matmul(matrix.T, y), y)
         return self._product(lambda matrix, y: matmul(y.T, matrix).T, y)
 
     def total(self, x: Array) -> Array:

@@ -23,7 +23,15 @@ from jaxblock.linalg import device
 from jaxblock.linalg.border import Border
 from jaxblock.linalg.consensus import Copies, Original, Tie
 from jaxblock.linalg.lapack import eye, inverse_cholesky
-from jaxblock.linalg.operators import Dense, Operator, Scale, matmul, outer, sum_blocks
+from jaxblock.linalg.operators import (
+    Dense,
+    Operator,
+    Scale,
+    matmul,
+    outer,
+    sum_blocks,
+    times_shared,
+)
 from jaxblock.linalg.sums import as_dense
 from jaxblock.linalg.vectors import Vector
 
@@ -98,8 +106,7 @@ def _gram(left: Array, weights: Array | None, right: Array, summed: bool = False
         if left.ndim == right.ndim == 3 and _paired(
             len(left) == len(right) == 1, right.shape[1], weights.shape[1]
         ):
-            pairs = left[0, :, None] * right[0]
-            return jnp.einsum("ni,mkn->imk", weights, pairs, precision="highest")
+            return times_shared(weights, 0, left[0, :, None] * right[0])
         left = left * (weights.T if left.ndim == 2 else weights.T[:, None, :])
     if left.ndim == right.ndim == 3:
         return outer(left, right, summed)
