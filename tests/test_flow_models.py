@@ -66,6 +66,7 @@ def test_demand_without_a_path_is_infeasible_and_named(stranded):
     assert model.diagnose(solution) == f"no path for the demand from 20 to 10 ({stranded:g})"
 
 
+@pytest.mark.slow
 def test_results_differentiate_in_traced_tolls_and_demands():
     def results(inputs):
         model = traffic(jnp.zeros(3).at[0].set(inputs[0]), jnp.zeros(4).at[0].set(inputs[1]))

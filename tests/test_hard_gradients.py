@@ -23,8 +23,7 @@ REPORTED = {("box", np.float32): {24}}
     ("name", "dtype"),
     [
         ("box", np.float32),
-        ("general Q", np.float64),
-        *(pytest.param(name, np.float64, marks=pytest.mark.slow) for name in gradients.CASES[2:]),
+        *(pytest.param(name, np.float64, marks=pytest.mark.slow) for name in gradients.CASES[1:]),
     ],
 )
 def test_no_gradient_is_silently_wrong(name, dtype):
@@ -140,6 +139,7 @@ def test_a_failed_derivative_is_nan_unless_asked_otherwise():
         jb.Derivative(on_failure="raise")
 
 
+@pytest.mark.slow
 def test_a_dear_polish_waits_for_the_backward_pass(monkeypatch):
     monkeypatch.setattr("jaxblock.api.run._DEFERRED_SECONDS", 0)
 
@@ -162,7 +162,7 @@ def by_bisection(u):
     return jnp.maximum(u - jax.lax.fori_loop(0, 60, halve, (u.min() - 1, u.max()))[0], 0)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
 def test_a_projection_with_a_wrong_jacobian_is_reported(dtype):
     def build(v):
         return jb.Problem(jb.Blocks(c=-v, Q=1.0, domain=jb.Projection(by_bisection)))
@@ -196,6 +196,7 @@ def test_an_estimate_that_was_not_asked_for_warns_while_tracing():
     assert not traced("x", derivative=jb.Derivative(direct=False))
 
 
+@pytest.mark.slow
 def test_a_failed_polish_is_a_failed_derivative(monkeypatch):
     def never_exact(*arguments, judged=polish.judged):
         weights, changes = judged(*arguments)

@@ -238,6 +238,7 @@ def test_a_vertex_and_its_smoothing():
     assert_allclose(curved.x[0][0], [0.625, 0.375], atol=2e-5)
 
 
+@pytest.mark.slow
 def test_gradient_in_every_matrix_of_many_blocks():
     def lowered(count):
         ones = jnp.ones((count, 2, 5))

@@ -93,6 +93,7 @@ def test_a_random_tree(sparse):
     assert len(model.table(solution)[1]) == 2 + 9 * 6
 
 
+@pytest.mark.slow
 def test_the_gradient_in_the_demand():
     tree = np.array([[0, 0, 0], [0, 0, 1], [0, 1, 0], [0, 1, 1]])
     demand = np.array([[0.0, 2, 3], [0, 2, 6], [0, 4, 5], [0, 4, 9]])

@@ -83,6 +83,7 @@ def test_a_sparse_pattern_that_is_traced():
     assert_allclose(value(*matrices), optimum(problem), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_large_dense_blocks_read_in_float32_reach_float64_accuracy(monkeypatch):
     problem, read = jb.models.random_qp(40, 90, 150, kind=2), []
 

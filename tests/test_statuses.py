@@ -154,7 +154,7 @@ def test_at_the_limit_the_point_has_its_true_residuals():
     [
         pytest.param(lambda: jb.models.random_qp(10, 20, 10, kind=1), marks=pytest.mark.slow),
         lambda: jb.models.random_qp(10, 20, 10, kind=2),
-        lambda: jb.models.random_table(6, 5, 4).problem,
+        pytest.param(lambda: jb.models.random_table(6, 5, 4).problem, marks=pytest.mark.slow),
     ],
     ids=["qp1", "qp2", "table"],
 )
@@ -179,7 +179,11 @@ def test_float32(build):
 
 
 @pytest.mark.parametrize(
-    ("file", "optimum"), [("flow/planar30", 44350624), ("tntp/Anaheim_net.tntp", 1286032.171)]
+    ("file", "optimum"),
+    [
+        ("flow/planar30", 44350624),
+        pytest.param("tntp/Anaheim_net.tntp", 1286032.171, marks=pytest.mark.slow),
+    ],
 )
 def test_float32_on_real_networks(data, file, optimum):
     with jax.enable_x64(False):

@@ -34,6 +34,7 @@ def train(loss, params, optimiser, steps, project=lambda params: params):
     return params, losses
 
 
+@pytest.mark.slow
 def test_learned_tolls_bring_the_equilibrium_to_the_system_optimum():
     rng = np.random.default_rng(0)
     network = jb.models.Network(*grid(3), origins=[0, 0, 1, 3], destinations=[8, 5, 8, 7])
