@@ -13,6 +13,7 @@ import numpy as np
 
 import jaxblock as jb
 from bench import families
+from jaxblock.api import run
 from jaxblock.methods.sgs import step_sizes
 
 VARIANTS: dict[str, dict[str, float]] = {
@@ -56,9 +57,13 @@ def block_problems(folder: str) -> dict[str, Callable[[], jb.Problem]]:
 def steps(problem: jb.Problem, variants: list[dict[str, float]], limit: int) -> list[int]:
     """The rules are traced, so that one compiled program serves all variants."""
 
+    def inlined(program: Any, arrays: Any, like: Any, x64: bool) -> Any:
+        """A solve is otherwise traced when it is lowered, after the rules are put back."""
+        return jax.tree.unflatten(jax.tree.structure(like), program(*arrays))
+
     @jax.jit
     def solve(rules: Any) -> jax.Array:
-        with mock.patch.object(step_sizes, "RULES", rules):
+        with mock.patch.object(step_sizes, "RULES", rules), mock.patch.object(run, "call", inlined):
             return jb.solve(problem, method="sgs-admm", max_iter=limit).iterations
 
     jax.clear_caches()

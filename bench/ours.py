@@ -4,6 +4,8 @@ import copy
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from bench import check
 from bench.flat import Flat, dual, primal
 from bench.instances import Instance, flatten_model
@@ -50,6 +52,9 @@ class Subject:
                 return result | {"outcome": "limit" if limited else "failed"}
             if judge is not None:
                 return result | judge(solution)
+            if hasattr(self.model, "without_copies"):
+                x = with_copies(solution)
+                return result | check.judge(check.measure(self.flat, x), self.optimum)
             if self.optimum is None:
                 self.optimum = proven_optimum(self.flat, self.solve(limit, tol=_PROOF / 10))
             return result | check.judge(check.measure(self.flat, primal(solution)), self.optimum)
@@ -73,7 +78,7 @@ class Subject:
 
 
 def _fresh_problems(instance: Instance, model: Any) -> Callable[[], Any]:
-    """Makes the problem with no analysis cached. For an MPS file, that is our presolve."""
+    """Makes the problem with no analysis cached, in the form that the command line solves."""
     import jax
 
     from jaxblock.io.mps.parser import parse_mps
@@ -82,10 +87,18 @@ def _fresh_problems(instance: Instance, model: Any) -> Callable[[], Any]:
     if isinstance(model, FlatProgram):
         parsed = parse_mps(instance.path).flat(relax=False)
         return lambda: FlatProgram(parsed, size_classes=True).problem
+    if hasattr(model, "without_copies"):
+        return lambda: model.without_copies().problem
     leaves, structure = jax.tree.flatten(copy.deepcopy(model.problem))
     shared = {id(leaf): leaf for leaf in leaves}
     problem = structure.unflatten(leaves)
     return lambda: copy.deepcopy(problem, dict(shared))
+
+
+def with_copies(solution: Any) -> np.ndarray:
+    """A two-stage solution in the flat columns, where each scenario has the first stage too."""
+    first, later = map(np.asarray, solution.x)
+    return np.r_[first[0], np.c_[np.repeat(first, len(later), axis=0), later].ravel()]
 
 
 def proven_optimum(flat: Flat, solution: Any, accuracy: float = _PROOF) -> float | None:

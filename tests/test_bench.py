@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 
 import jaxblock as jb
-from bench import check, peers, spo
+from bench import ablation, check, peers, spo
 from bench.flat import flatten
 from bench.ratios import ratio
 from bench.solvers import PEERS, installed, training
@@ -152,3 +152,10 @@ def test_a_training_step_is_judged_in_every_lane():
     assert spo.judge(flat, batch, optima, x[::-1])["outcome"] == "failed"
     x[-1, 0] += 0.01  # in a lane whose optimum is not given
     assert spo.judge(flat, batch, optima[:2], x)["outcome"] == "failed"
+
+
+@pytest.mark.slow
+def test_the_ablation_reaches_the_rules():
+    problem, variants = ablation.GENERATED["table, L1"](), [{}, ablation.VARIANTS["fixed sigma"]]
+    usual, fixed = ablation.steps(problem, variants, 2000)
+    assert fixed > 2 * usual
