@@ -60,7 +60,8 @@ def _contest(name: str, instance: Instance, options: argparse.Namespace, run: re
         if result["outcome"] == "unverified":
             # With no optimum published or proven, the first peer to end feasible supplies it.
             optimum = result["objective"]
-            result = check.judge(result, optimum)
+            # That took a tight solve, so it is timed again on the others' terms.
+            result = isolated(_peer, peer, flat, optimum, limit)
             if ours["outcome"] == "unverified":
                 run.add(name, "jaxblock", check.judge(ours, optimum) | {"optimum": optimum})
         run.add(name, peer, result | {"leader": peer in instance.leaders})
