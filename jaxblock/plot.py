@@ -109,7 +109,8 @@ def loads(model: FlowModel, solution: Solution, ax: Axes | None = None) -> Axes:
     ax, network = _axes(ax), model.network
     from matplotlib.collections import LineCollection
 
-    flows, capacity = np.maximum(np.asarray(model.link_flows(solution)), 0), model.capacity
+    flows = np.maximum(np.asarray(model.link_flows(solution)), 0)
+    capacity = np.asarray(model.capacity)
     limited = np.isfinite(capacity) & (capacity > 0)
     shade = flows / np.where(limited, capacity, np.inf) if limited.any() else flows
     xy = _layout(network) if network.coordinates is None else network.coordinates

@@ -64,7 +64,7 @@ def equilibrate(std: Standard) -> Scaling:
     sums, spread = jax.vmap(lambda k: balanced(tuple(k * own for own in fitted)))(factors)
     misled = _MISLED * spread[1] < jnp.where(jnp.isnan(spread[0]), jnp.inf, spread[0])
     logs = tuple(jnp.where(misled, 0, own) for own in fitted)
-    sums = (jnp.where(misled, both[1], both[0]) for both in sums)
+    sums = tuple(jnp.where(misled, both[1], both[0]) for both in sums)
     weights = tuple(1 / jnp.where(s > 0, s, 1) for s in sums)
     own = tuple(map(_unconstrained, std.own, _levelled(std, weights, logs)))
     rows = row_squares(own)

@@ -74,7 +74,7 @@ class Entries(NamedTuple):
         width = int(cols.max(initial=0)) + 1
         places, target = np.unique(rows.astype(np.int64) * width + cols, return_inverse=True)
         terms = tidy(placement(target, np.arange(len(rows)), (len(places), len(rows))) @ terms)
-        return cls(*np.divmod(places, width), terms).only(np.diff(terms.indptr) > 0)
+        return cls(places // width, places % width, terms).only(np.diff(terms.indptr) > 0)
 
     def only(self, mask: np.ndarray) -> Entries:
         return Entries(self.rows[mask], self.cols[mask], self.terms[np.flatnonzero(mask)])

@@ -191,8 +191,9 @@ class Layer:
             else:
                 solution = probed_solve(probe, problem, warm_start=start, **options)
             values = arrays + extra if in_full else None
-            variables, duals, *rest = model.read(values, flat, solution, status)
-            return LayerResult(variables, self._by_constraint(duals) if in_full else (), *rest)
+            variables, duals, objective, solution = model.read(values, flat, solution, status)
+            by_row = self._by_constraint(duals) if in_full else ()
+            return LayerResult(variables, by_row, objective, solution)
 
         run: Any = lane
         for _ in batch:

@@ -131,7 +131,9 @@ class Oracle:
         return problem
 
     def _instance(self, costs: Array, data: Any, shared: Any, start: Solution | None) -> Decision:
-        shared = self._structure.unflatten(substituted(self._leaves, self._places, shared))
+        shared = jax.tree.unflatten(
+            self._structure, substituted(self._leaves, self._places, shared)
+        )
 
         def build(costs: Array) -> Problem:
             return self._problem(costs, *data, *shared)

@@ -213,7 +213,8 @@ def _from_list(matrices: Sequence[Any], name: str) -> Matrix:
         return as_float([m.todense() if _is_sparse(m) else m for m in matrices], name)
     rows, cols, values = zip(*entries, strict=True)
     blocks = np.repeat(np.arange(len(rows)), [len(row) for row in rows])
-    join = np.concatenate if all(isinstance(v, np.ndarray) for v in values) else jnp.concatenate
+    xp: Any = np if all(isinstance(v, np.ndarray) for v in values) else jnp
+    join = xp.concatenate
     return ragged(
         np.concatenate(rows), np.concatenate(cols), join(values), shape, blocks, len(matrices)
     )

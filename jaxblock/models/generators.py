@@ -94,7 +94,7 @@ def random_grid(
     load = np.zeros(len(tails))
     for here, goal, amount in zip(origins.tolist(), destinations.tolist(), demand, strict=True):
         while here != goal:
-            step = np.sign(goal % side - here % side) or side * np.sign(goal - here)
+            step = int(np.sign(goal % side - here % side) or side * np.sign(goal - here))
             load[link[here, here + step]] += amount
             here += step
     capacity = 1.1 * load + load.mean() * rng.uniform(0.1, 0.6, len(load))

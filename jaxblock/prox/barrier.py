@@ -149,7 +149,7 @@ class NonsymmetricCone(Cone):
     def blocking(self, at: ConeScaling, ds: Array, dz: Array) -> Array:
         (s, z, *_), lengths = at.kept, _LENGTHS.astype(ds.dtype)
 
-        def inside(length: Array) -> Array:
+        def inside(length: Any) -> Array:
             both = self.margins(s + length * ds), self.dual_margins(z + length * dz)
             return (jnp.stack(both) > 0).all(axis=1)
 

@@ -120,4 +120,4 @@ def _scenario_matrix(matrix: sp.csr_array, m: int, drawn: Scenarios) -> Any:
     values = np.zeros((len(drawn.values), len(places)))
     values[:, place[: rows.nnz]] = rows.data
     values[:, place[rows.nnz :]] = drawn.values[:, chosen]
-    return SparseStack(*np.divmod(places, n), values, rows.shape)
+    return SparseStack(places // n, places % n, values, rows.shape)

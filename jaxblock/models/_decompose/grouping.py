@@ -94,7 +94,7 @@ def stack_entries(
         order = np.argsort(block, kind="stable")
         return ragged(rows[order], columns[order], values[order], (m, n), block[order], count)
     table = shared(_scatter(values, (block, place), (count, len(places))))
-    return SparseStack(*np.divmod(places, n), table, (m, n))
+    return SparseStack(places // n, places % n, table, (m, n))
 
 
 def _scatter(values: Array, index: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> Array:
