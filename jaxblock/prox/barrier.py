@@ -11,7 +11,7 @@ step towards the central path at `mu` satisfies `dz + H ds = target - z`. For th
 The methods here act on one cone's vector.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
