@@ -11,7 +11,7 @@ from interior import interior_solve
 from program_files import CORE, DEC, MPS, STOCH, TIME
 
 from jaxblock.io import FormatError, read
-from jaxblock.models._support import arrays
+from jaxblock.models._support import memory
 
 OTHER_CORE = CORE.replace("-3.0", "-30.")
 NET = """<NUMBER OF NODES> 3\n<NUMBER OF LINKS> 2\n<END OF METADATA>
@@ -154,7 +154,7 @@ def test_an_archive_of_nothing_is_refused_at_once(tmp_path, unit, message):
     ],
 )
 def test_a_model_beyond_the_memory_is_refused_before_it_is_built(tmp_path, monkeypatch, files):
-    monkeypatch.setattr(arrays, "_memory_limit", lambda: 8e9)
+    monkeypatch.setattr(memory, "_memory_limit", lambda: 8e9)
     with pytest.raises(FormatError, match=r"out of memory.*8\.0 GB"):
         load(tmp_path, files)
 

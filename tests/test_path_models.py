@@ -210,7 +210,7 @@ def with_classes(**options):
         (lambda: with_classes(classes=[0, 1, 2], class_weight=[1, 2]), r"shape \(3,\)"),
         (lambda: with_classes(classes=[0, 1, 0], class_weight=[1, 0]), "must be positive"),
         (lambda: with_classes(classes=[0, 1, 0], class_toll=[1, 2]), r"shape \(2, 4\)"),
-        (lambda: with_classes(classes=[0, 0, 0], class_toll=np.nan), "must be"),
+        (lambda: with_classes(classes=[0, 0, 0], class_toll=np.nan), r"be finite or \+inf"),
     ],
 )
 def test_bad_arguments_are_named(build, message):

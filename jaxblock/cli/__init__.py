@@ -22,7 +22,7 @@ from jaxblock.cli.programs import Programs
 from jaxblock.io import read
 from jaxblock.io.text import files_read
 from jaxblock.methods import METHODS
-from jaxblock.models._support.arrays import check_memory
+from jaxblock.models._support.memory import check_memory
 from jaxblock.solution import Status
 
 __all__ = ["main"]

@@ -21,7 +21,7 @@ from jaxblock.io.text import (
     warn_if_cut,
 )
 from jaxblock.models._imported.commodities import CommodityModel
-from jaxblock.models._support.arrays import check_memory, check_size
+from jaxblock.models._support.memory import check_memory, check_size
 
 _ALL = -1
 _ARC: dict[str, Parser] = {

@@ -20,7 +20,7 @@ from jaxblock.io.text import (
     warn_if_cut,
 )
 from jaxblock.models._imported.semidefinite import SemidefiniteProgram, packed_length
-from jaxblock.models._support.arrays import check_memory
+from jaxblock.models._support.memory import check_memory
 
 MAX_ENTRIES = 10**8
 """The most variables, that is entries in the blocks' triangles, that a file may ask for."""
@@ -81,7 +81,7 @@ def _count(lines: Iterator[Record], path: PathLike, what: str) -> int:
 
 
 def _take(lines: Iterator[Record], path: PathLike, count: int, what: str) -> list[tuple[int, str]]:
-    """The next `count` words. They may span lines, and a remark may follow on the last."""
+    """The next `count` words. They may span lines, and a comment may follow on the last."""
     found: list[tuple[int, str]] = []
     for line, words in lines:
         found += ((line, word) for word in words)

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxblock._stages import traced
-from jaxblock.models._support.arrays import Array, check_size, namespace
+from jaxblock.models._support.arrays import Array, namespace
+from jaxblock.models._support.memory import check_size
 from jaxblock.models._support.paths import connected, incidence, passable, shortest_tree, tree_sums
 from jaxblock.models._support.reports import counted, heaviest, listing
 from jaxblock.models.base import Model, Table

@@ -58,7 +58,9 @@ class FlatProgram(Model):
         else:
             equal = reduced.row_lower == reduced.row_upper
             structure = find_blocks(reduced.matrix, equal, ties, linking_columns=not small)
-        self.problem, self._layout = partition(reduced, structure, rounded=small and size_classes)
+        self.problem, self._layout = partition(
+            reduced, structure, size_classes=small and size_classes
+        )
         # Several groups cost more than they save if the program is small or one block dominates.
         shapes = self.problem.shapes[self._layout.bordered :]
         lopsided = 4 * max(shape.size for shape in shapes) > len(reduced.c)

@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 from jaxblock.linalg import consensus
-from jaxblock.models._support.arrays import check_size, float_type
+from jaxblock.models._support.arrays import float_type
+from jaxblock.models._support.memory import check_size
 from jaxblock.models._support.reports import heaviest, listing
 from jaxblock.models._support.risk import Risk, as_risk
 from jaxblock.models._support.scenario_data import (

@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from jaxblock.models._support.arrays import check_size, float_type
+from jaxblock.models._support.arrays import float_type
+from jaxblock.models._support.memory import check_size
 from jaxblock.models._support.risk import Risk, as_risk
 from jaxblock.models._support.scenario_data import (
     as_numbers,

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from typing import NoReturn
 
 from jaxblock.io.mps.cards import Card, parse_cards, without_comment
+from jaxblock.io.mps.comments import constant_from_comments, sense_from_comments, sense_of
 from jaxblock.io.mps.program import NEGLIGIBLE, ProgramFile
-from jaxblock.io.mps.remarks import constant_of_remarks, sense_of, sense_of_remarks
 from jaxblock.io.text import FormatError, PathLike, parse_float, quote, read_text
 from jaxblock.prox.sets import INFINITY
 
@@ -97,7 +97,7 @@ class _Parser:
             case "QUADOBJ" | "QMATRIX" | "QSECTION", [name, *pairs] if len(pairs) in (2, 4):
                 for other, word in zip(pairs[::2], pairs[1::2], strict=True):
                     self._quadratic_entry(name, other, self._number(word))
-            case "OBJSENSE" | "OBJNAME", [word, remark, *_] if remark[0] in "$*":
+            case "OBJSENSE" | "OBJNAME", [word, comment, *_] if comment[0] in "$*":
                 self._read([word])
             case "OBJSENSE", [word] if (maximize := sense_of(word)) is not None:
                 if self.maximize not in (None, maximize):
@@ -215,6 +215,6 @@ def parse_mps(path: PathLike) -> ProgramFile:
     parser = parse_cards(path, _SECTIONS, lambda cards: _Parser(path, cards), text)
     for note in parser.notes.values():
         warnings.warn(note, stacklevel=2)
-    parser.file.maximize = sense_of_remarks(path, text, parser.maximize)
-    parser.file.constant = constant_of_remarks(path, text, parser.file.constant)
+    parser.file.maximize = sense_from_comments(path, text, parser.maximize)
+    parser.file.constant = constant_from_comments(path, text, parser.file.constant)
     return parser.file

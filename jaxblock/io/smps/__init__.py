@@ -2,4 +2,4 @@
 
 from jaxblock.io.smps.programs import SmpsProgram
 
-__all__ = ["SmpsProgram"]  # pickled models name it here
+__all__ = ["SmpsProgram"]  # released pickles name it here

@@ -49,7 +49,8 @@ class _FromFiles(StochasticProgram):
     def scenario_names(self) -> Sequence[str]:
         return self._scenarios or [str(s + 1) for s in range(len(self.probabilities))]
 
-    def _noted(self, description: str) -> str:
+    def describe(self) -> str:
+        description = super().describe()
         return f"{description} ({self._note})" if self._note else description
 
 
@@ -73,9 +74,6 @@ class SmpsProgram(_FromFiles, TwoStage):
             probabilities=p,
         )
 
-    def describe(self) -> str:
-        return self._noted(super().describe())
-
 
 class SmpsMultistage(_FromFiles, Multistage):
     """A program with more than two stages from files."""
@@ -92,9 +90,6 @@ class SmpsMultistage(_FromFiles, Multistage):
         full, sizes = self._fill(core, flat, drawn, note), np.bincount(stages.columns).tolist()
         D, b = _scenario_matrix(flat.matrix, 0, drawn), sides(full.row_lower, full.row_upper)
         super().__init__(full.c, D, b, (full.lower, full.upper), sizes, nodes, drawn.probabilities)
-
-    def describe(self) -> str:
-        return self._noted(super().describe())
 
 
 def _random(drawn: Scenarios, kind: str, base: np.ndarray) -> np.ndarray:

@@ -34,7 +34,7 @@ def read_smps(
     Args:
         relax: drop integrality instead of refusing it.
         scenarios: if there are more than this many, draw this many at most. By default up to
-            10,000 are enumerated, and 200 are drawn from more.
+            10,000 are enumerated, or as many as the file lists, and 200 are drawn from more.
         seed: for the draws.
         inherit: where a listed scenario gets the entries that it leaves out: "parent" or "core".
             By default from its parent, with a warning if the two differ.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxblock.models._support.arrays import check_memory, check_size
+from jaxblock.models._support.memory import check_memory, check_size
 
 MOST_ENUMERATED = 10_000
 """Unless told otherwise, more combinations of outcomes than this are sampled."""

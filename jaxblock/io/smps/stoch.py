@@ -14,7 +14,7 @@ from jaxblock.io.mps.program import ProgramFile
 from jaxblock.io.smps.scenarios import Continuous, Discrete, Key, Period
 from jaxblock.io.text import FormatError, PathLike, parse_float, quote
 from jaxblock.models._decompose.presolve import Flat
-from jaxblock.models._support.arrays import MAX_ENTRIES
+from jaxblock.models._support.memory import MAX_ENTRIES
 from jaxblock.prox.sets import INFINITY
 
 _SECTIONS = ("STOCH", "NAME", "INDEP", "BLOCKS", "SCENARIOS")

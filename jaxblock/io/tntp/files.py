@@ -48,15 +48,15 @@ def find_files(path: PathLike, named: Named) -> tuple[Path, Path, Path | None]:
 
 
 class TntpFile:
-    """A TNTP file: its `<TAG> value` lines, the `remarks` above its data, and the data."""
+    """A TNTP file: its `<TAG> value` lines, the `comments` above its data, and the data."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.tags: dict[str, tuple[int, str]] = {}
         self.body: list[tuple[int, str]] = []
-        self.remarks: list[tuple[int, str]] = []
+        self.comments: list[tuple[int, str]] = []
         for line, content in enumerate(read_text(path).split("\n"), 1):
-            content, _, remark = content.replace(";", " ").partition("~")
+            content, _, comment = content.replace(";", " ").partition("~")
             content = content.strip()
             if content.startswith("<"):
                 tag, _, value = content[1:].partition(">")
@@ -65,8 +65,8 @@ class TntpFile:
                     raise FormatError(path, line, f"<{tag}> is given two different values")
             elif content:
                 self.body.append((line, content))
-            if remark and not self.body:
-                self.remarks.append((line, remark))
+            if comment and not self.body:
+                self.comments.append((line, comment))
 
     def number(self, tag: str, default: float) -> float:
         line, word = self.tags.get(tag, (None, None))

@@ -50,9 +50,9 @@ def read_links(net: TntpFile) -> tuple[Columns, set[str]]:
     return links, _LINK.keys() - places.keys()
 
 
-def _column_names(remark: str, width: int) -> list[str]:
+def _column_names(comment: str, width: int) -> list[str]:
     """The field that each name in a header stands for, or "". Names may hold spaces."""
-    fields, plain = list(_SPELLINGS), _UNIT.sub(" ", remark.lower())
+    fields, plain = list(_SPELLINGS), _UNIT.sub(" ", comment.lower())
 
     def found(text: str) -> list[str]:
         matches = _COLUMN_NAME.finditer(re.sub(r"[\s_-]+", " ", text))
@@ -68,7 +68,7 @@ def _column_names(remark: str, width: int) -> list[str]:
 def _places(net: TntpFile, width: int) -> dict[str, int]:
     """The column of each field: by the last header above the links, or else the usual one."""
     usual = dict(zip(_LINK, range(width), strict=False))
-    headers = [(line, _column_names(remark, width)) for line, remark in net.remarks]
+    headers = [(line, _column_names(comment, width)) for line, comment in net.comments]
     headers = [(line, names) for line, names in headers if len(set(names) - {""}) >= 4]
     if not headers:
         if width < len(_LINK):

@@ -22,14 +22,16 @@ _WORTH_SPLITTING = 0.1
 _GOOD_ENOUGH = 0.45
 # The limit on `squares / kept^2`, which is 0.5 for two equal blocks. It rejects one dominant block.
 _MOST_CONCENTRATED = 0.51
+# The factor on the score of a cut that leaves one block far larger than the rest.
 _LOPSIDED = 0.3
-LINKING_COLUMN = -2
 # Linking columns number at most this many, and each needs this many rows that they link.
 _MOST_COLUMNS, _ROWS_PER_COLUMN = 2000, 3
 # They must improve the score by this much, since they are a group of their own.
 _WORTH_A_BORDER = 0.02
-# So many columns that are in linking rows only, or rows that have linking columns only, are few.
+# Up to this many columns in linking rows only, or rows on linking columns only, join the border.
 _FEW = 32
+
+LINKING_COLUMN = -2
 
 
 class Structure(NamedTuple):
@@ -254,20 +256,20 @@ def _absorb_linking_rows(pattern: sp.csr_array, rows: np.ndarray) -> np.ndarray:
     """Move each linking row that touches just one block into it, if that joins no two blocks."""
     linking = np.flatnonzero(rows < 0)
     i, j = pattern[linking].nonzero()
-    block = _unanimous(i, _owners(pattern, rows)[j], len(linking))
-    claim = _unanimous(j, block[i], pattern.shape[1])
+    block = unanimous(i, _owners(pattern, rows)[j], len(linking)).clip(-1)
+    claim = unanimous(j, block[i], pattern.shape[1])
     block[i[claim[j] != block[i]]] = -1
     rows = rows.copy()
     rows[linking] = block
     return rows
 
 
-def _unanimous(index: np.ndarray, votes: np.ndarray, length: int) -> np.ndarray:
-    """For each index, the one block that its votes name, or else -1. A vote of -1 abstains."""
+def unanimous(index: np.ndarray, votes: np.ndarray, length: int) -> np.ndarray:
+    """The block that each index's votes name: -1 if none, -2 if several. Negative ones abstain."""
     index, votes = index[votes >= 0], votes[votes >= 0]
     winner = np.full(length, -1)
     winner[index] = votes
-    winner[index[winner[index] != votes]] = -1
+    winner[index[winner[index] != votes]] = -2
     return winner
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from jaxblock.models._decompose.detect import Structure, given_blocks, with_border
+from jaxblock.models._decompose.detect import Structure, given_blocks, unanimous, with_border
 
 _OPEN, _MIXED = -1, -2
 
@@ -25,23 +25,16 @@ def labelled_blocks(matrix: Any, labels: np.ndarray, ties: Any) -> Structure:
     columns[given] = np.unique(labels[given], return_inverse=True)[1]
     while True:
         before = columns
-        tied = _agreed(ties.col, _agreed(ties.row, columns[ties.col], ties.shape[0])[ties.row], n)
+        tied = unanimous(
+            ties.col, unanimous(ties.row, columns[ties.col], ties.shape[0])[ties.row], n
+        )
         linking = ties.T @ (ties @ (columns == _MIXED)) + (columns == _MIXED) > 0
         columns = np.where(linking, _MIXED, np.where(columns == _OPEN, tied.clip(_OPEN), columns))
-        rows = _agreed(i, columns[j], m)
-        columns = np.where(columns == _OPEN, _agreed(j, rows[i], n), columns)
+        rows = unanimous(i, columns[j], m)
+        columns = np.where(columns == _OPEN, unanimous(j, rows[i], n), columns)
         if np.array_equal(columns, before):
             break
     border = columns == _MIXED
     rest = sp.csr_array((pattern.data * ~border[j], (i, j)), (m, n))
     # An open column that is still left is in linking rows only.
     return with_border(given_blocks(rest, rows.clip(_OPEN), ties), border)
-
-
-def _agreed(index: np.ndarray, votes: np.ndarray, length: int) -> np.ndarray:
-    """For each index, the one block that its votes name. Negative votes abstain."""
-    index, votes = index[votes >= 0], votes[votes >= 0]
-    winner = np.full(length, _OPEN)
-    winner[index] = votes
-    winner[index[winner[index] != votes]] = _MIXED
-    return winner

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from jaxblock.linalg.lowering import size_class
 from jaxblock.models._decompose.detect import LINKING_COLUMN, Structure
 from jaxblock.models._decompose.grouping import (
     MAX_GROUPS,
@@ -51,11 +52,11 @@ def _flatten(indices: Sequence[np.ndarray], parts: Sequence[Any], length: int) -
 
 
 def partition(
-    flat: Flat, structure: Structure, cones: Sequence[Cone] = (), *, rounded: bool = False
+    flat: Flat, structure: Structure, cones: Sequence[Cone] = (), *, size_classes: bool = False
 ) -> tuple[Problem, Layout]:
     """The `Problem` that equals `flat` but for its constant, and where everything went.
 
-    If `rounded`, blocks without cones are padded up to the next `size_class`.
+    With `size_classes`, blocks without cones are padded up to the next `size_class`.
     """
     cones = sorted(cones, key=lambda cone: (cone[0].__name__, len(cone[1])))
     row_block, column_block, count = _number_blocks(structure, cones)
@@ -84,7 +85,7 @@ def partition(
         slot[members] = np.arange(len(members))
         width = int(bounded[members].max())
         n, m = max(int(sizes[members].max()), 1), int(heights[members].max())
-        if rounded and not cones_of[members[0]]:
+        if size_classes and not cones_of[members[0]]:
             n, m = size_class(n), size_class(m)
         lane = slot[column_block]  # each column's block within the group, or -1
         place = column_place + (rank > 0) * (width - bounded[column_block])
@@ -110,12 +111,6 @@ def partition(
         layout.rows.append(rows)
     b0 = sides(flat.row_lower[None, links], flat.row_upper[None, links])
     return Problem(groups, b0), layout
-
-
-def size_class(size: int) -> int:
-    """The least of 0, 1, ... 8, 10, 12, 14, 16, 20, ... (four to a doubling) that holds `size`."""
-    step = 1 << max(size.bit_length() - 3, 0)
-    return -(-size // step) * step
 
 
 def _number_blocks(

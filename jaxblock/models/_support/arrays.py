@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-import os
-import sys
 from collections.abc import Sequence
-from contextlib import suppress
-from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -15,12 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 Array = np.ndarray | jax.Array
-
-MAX_ENTRIES = 500_000_000
-"""The most entries of one stacked array: 4 GB, and a solve holds several."""
-
-# A solve holds more than a dozen doubles for each variable and row.
-_BYTES_PER_ENTRY = 100
 
 
 def namespace(*values: Any) -> ModuleType:
@@ -58,8 +48,11 @@ def vector(
         return jnp.where(good, array, jnp.nan)
     if not good.all():
         i = np.argmin(good)
-        rules = ["nonnegative"] * (not signed) + ["finite"] * (not infinite)
-        raise ValueError(f"{name} must be {' and '.join(rules)}, but {name}[{i}] is {array[i]}")
+        if signed:
+            rule = "finite or +inf" if infinite else "finite"
+        else:
+            rule = "nonnegative" if infinite else "nonnegative and finite"
+        raise ValueError(f"{name} must be {rule}, but {name}[{i}] is {array[i]}")
     return array
 
 
@@ -67,39 +60,3 @@ def check_choice(objective: str, choices: Sequence[str]) -> None:
     """Refuse an objective that is not among the `choices`."""
     if objective not in choices:
         raise ValueError(f"objective must be one of {', '.join(choices)}, not {objective!r}")
-
-
-def check_size(blocks: int, size: int) -> None:
-    """Refuse `blocks * size > MAX_ENTRIES`, before anything is allocated."""
-    if blocks * size > MAX_ENTRIES:
-        raise ValueError(
-            f"{blocks:,} blocks of {size:,} entries exceed the limit of {MAX_ENTRIES:,} in all"
-        )
-
-
-def check_memory(entries: int) -> None:
-    """Refuse a model with this many variables and rows if solving it here cannot fit in memory.
-
-    A system that overcommits memory kills the process instead of failing an allocation.
-    """
-    needed, limit = entries * _BYTES_PER_ENTRY, _memory_limit()
-    if needed > limit:
-        raise ValueError(
-            f"out of memory: {entries:,} variables and rows need at least {needed / 1e9:,.1f} GB, "
-            f"above the limit of {limit / 1e9:,.1f} GB here"
-        )
-
-
-def _memory_limit() -> float:
-    """The least of the machine's memory, the container's and the process's, where known."""
-    limits = [float("inf")]
-    if sys.platform != "win32":
-        import resource
-
-        limits += [
-            resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)
-        ]
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-        with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limit for limit in limits if limit > 0)

@@ -9,6 +9,8 @@ import numpy as np
 
 from jaxblock.solution import Solution, Status
 
+_SHOWN = 8
+
 
 def farkas_ray(solution: Solution) -> tuple[np.ndarray, np.ndarray] | None:
     """The weights of the linking rows and of the first group's, if they prove infeasibility."""
@@ -23,10 +25,10 @@ def heaviest(weights: np.ndarray) -> np.ndarray:
     return found[np.argsort(-weights[found], kind="stable")]
 
 
-def listing(names: Sequence[str], shown: int = 8) -> str:
+def listing(names: Sequence[str]) -> str:
     """The first few names, and a count of the rest."""
-    rest = f" and {len(names) - shown:,} more" if len(names) > shown else ""
-    return ", ".join(names[:shown]) + rest
+    rest = f" and {len(names) - _SHOWN:,} more" if len(names) > _SHOWN else ""
+    return ", ".join(names[:_SHOWN]) + rest
 
 
 def counted(**counts: int) -> str:

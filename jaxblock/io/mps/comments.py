@@ -21,7 +21,7 @@ def sense_of(word: str) -> bool | None:
     return found[1] == "max" if found else None
 
 
-def sense_of_remarks(path: PathLike, text: str, stated: bool | None) -> bool:
+def sense_from_comments(path: PathLike, text: str, stated: bool | None) -> bool:
     """Whether to maximise, given what an OBJSENSE section `stated`, if there is one.
 
     Some writers negate the costs and say so in a comment, so a mere mention only gets a warning.
@@ -51,7 +51,7 @@ def sense_of_remarks(path: PathLike, text: str, stated: bool | None) -> bool:
     return bool(stated)
 
 
-def constant_of_remarks(path: PathLike, text: str, constant: float) -> float:
+def constant_from_comments(path: PathLike, text: str, constant: float) -> float:
     """The objective's constant, given the one that the usual sign rule makes of its right side."""
     if not (constant and _GLPK.search(_head(text))):
         return constant
