@@ -10,6 +10,8 @@ from jaxblock.linalg.operators import Coordinates, Dense
 
 # A refit needs a move of at least this many steps to learn from.
 _LEAST_GAP = 40
+# The inverses that one eigendecomposition costs.
+_EIGENVECTORS = 10
 
 
 def _stored(tree: object) -> list[jax.Array]:
@@ -60,11 +62,10 @@ def refit_gap(work: Work) -> int:
         return 0
     matrices = [M.values for p in own for M in (p.A, p.D) if isinstance(M, Dense)]
     flops = sum(a.size * a.shape[1] for a in matrices)
-    entries = _stored((work.factors.link, work.factors.blocks)) + 5 * _stored(
-        work.factors.quadratic
-    )
-    flops += sum(10 * a.size * a.shape[-1] for a in entries)
+    inverses = _stored((work.factors.link, work.factors.blocks))
+    entries = inverses + _EIGENVECTORS * _stored(work.factors.quadratic)
+    flops += sum(a.size * a.shape[-1] for a in entries)
     levels = [layout.levels for layout in (plan.link, *plan.blocks) if layout and layout.levels]
     scattered = sum(stage.updates.size for own in levels for stage in own.stages)
-    refit = seconds(flops, 50 * sum(a.size for a in entries) + 20 * scattered)
-    return max(_LEAST_GAP, int(2 * refit / step(work)))
+    refit = seconds(flops, 25 * sum(a.size for a in entries) + 5 * scattered)
+    return max(_LEAST_GAP, int(3 * refit / step(work)))
