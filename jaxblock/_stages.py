@@ -26,8 +26,8 @@ P = ParamSpec("P")
 # The entries of the largest array that fits one core's cache.
 _CACHED = 2**17
 # A stage that runs once, on up to this many numbers, is not worth optimising. The second limit
-# is for a process that solves only once.
-_SMALL, _SMALL_IF_SINGLE = 20_000, 400_000
+# is for a process that solves only once: up to there, a step takes about a millisecond.
+_SMALL, _SMALL_IF_SINGLE = 20_000, 1_000_000
 # Above LLVM's levels 0 and 1: XLA's older code generator, which compiles in half the time, and its
 # newer one, whose large loops run half again as fast.
 _QUICKER, _BEST = 2, 3
@@ -106,25 +106,24 @@ def stage(
             leaves, structure = jax.tree.flatten(rest)
             if traced(leaves):
                 return function(*arguments)
-            compiler, sizes = current_compiler(), [getattr(a, "size", 1) for a in leaves]
+            compiler = current_compiler()
 
             def jitted() -> Any:
-                small = sum(sizes) <= (_SMALL_IF_SINGLE if compiler.single_use else _SMALL)
-                level = int(not small) if once else _QUICKER if brief(*arguments) else _BEST
-                level = min(level, _QUICKER) if small and compiler.single_use else level
-                options = (
-                    _options(level, max(sizes, default=0))
-                    if holding(leaves).platform == "cpu"
-                    else None
-                )
-                return jax.jit(functools.partial(function, *fixed), compiler_options=options)
+                """It takes the leaves, so that a call flattens its arguments only once."""
+
+                def flat(*leaves: Any) -> T:
+                    return function(*fixed, *jax.tree.unflatten(structure, leaves))
+
+                flat.__name__ = function.__name__
+                level = _level(leaves, once, brief(*arguments), compiler.single_use)
+                return jax.jit(flat, compiler_options=_options(leaves, level))
 
             if compiler.store is not None:
                 with as_compilation():
                     program = compiler.store.program(
-                        function.__name__, fixed, rest, lambda: jitted().lower(*rest).compile()
+                        function.__name__, fixed, rest, lambda: jitted().lower(*leaves).compile()
                     )
-                return program(*rest)
+                return program(*leaves)
             shapes = tuple([(getattr(a, "shape", ()), getattr(a, "dtype", 0)) for a in leaves])
             key = function, fixed, structure, shapes, current()
             with _LOCK:
@@ -134,7 +133,7 @@ def stage(
                 if new:
                     _make_room()
             with as_compilation() if new else contextlib.nullcontext():
-                return program(*rest)
+                return program(*leaves)
 
         return staged
 
@@ -143,18 +142,15 @@ def stage(
 
 def own_stage(function: Callable[P, T]) -> Callable[P, T]:
     """Compile a function with no hot loop, whose programs are freed with the result."""
-    plain = jax.jit(function)
 
     @functools.cache
-    def quick(level: int, largest: int) -> Any:
-        return jax.jit(functools.partial(function), compiler_options=_options(level, largest))
+    def jitted(**options: Any) -> Any:
+        return jax.jit(functools.partial(function), compiler_options=options)
 
     def staged(*arguments: P.args, **named: P.kwargs) -> T:
         leaves = jax.tree.leaves((arguments, named))
-        if under_jit(leaves) or holding(leaves).platform != "cpu":
-            return plain(*arguments, **named)
-        sizes = [getattr(a, "size", 1) for a in leaves]
-        return quick(int(sum(sizes) > _SMALL), max(sizes, default=0))(*arguments, **named)
+        options = {} if under_jit(leaves) else _options(leaves, _level(leaves, once=True))
+        return jitted(**options)(*arguments, **named)
 
     return staged
 
@@ -168,17 +164,28 @@ def _make_room() -> None:
         _KEPT.popitem(last=False)[1].clear_cache()
 
 
-def _options(level: int, largest: int) -> dict[str, Any] | None:
+def _level(leaves: list[Any], once: bool, brief: bool = False, single_use: bool = False) -> int:
+    """How far a stage on these arrays is worth optimising."""
+    numbers = sum(getattr(a, "size", 1) for a in leaves)
+    small = numbers <= (_SMALL_IF_SINGLE if single_use else _SMALL)
+    if once:
+        return int(not small)
+    return _QUICKER if brief or (small and single_use) else _BEST
+
+
+def _options(leaves: list[Any], level: int) -> dict[str, Any]:
     """XLA's options on the CPU, for this level of optimisation and one thread on small arrays."""
     options: dict[str, Any] = {}
+    if holding(leaves).platform != "cpu":
+        return options
     if level < _BEST and jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
     if level < _QUICKER:
         options["xla_backend_optimization_level"] = level
-    if level and largest <= _CACHED:
+    if level and all(getattr(a, "size", 1) <= _CACHED for a in leaves):
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
         options["xla_cpu_prefer_vector_width"] = 512
-    return options or None
+    return options
 
 
 def loop(going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:

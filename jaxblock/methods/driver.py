@@ -120,6 +120,21 @@ def _refitted(lanes: Lanes, method: Any, gap: int, *arguments: Any) -> tuple[Any
     return control, lanes.pack(state), lanes.pack(last), factors
 
 
+def _when(
+    condition: Any, stage: Callable[[Run], dict[str, Any]], names: tuple[str, ...], run: Run
+) -> Run:
+    """`stage` gives a new control and these fields, and only they pass through the branch."""
+    old = run._asdict() | run.progress._asdict()
+
+    def changed(new: dict[str, Any]) -> Run:
+        new = old | new
+        progress = Progress(*(new[name] for name in Progress._fields))
+        return Run(progress, *(new[name] for name in Run._fields[1:]))
+
+    passed = {name: old[name] for name in ("control", *names)}
+    return changed(when(condition, lambda own: stage(changed(own)), passed))
+
+
 @dataclass
 class Driver:
     """One solve. `course` and `plan` may need an analysis, which `settle` makes in time."""
@@ -175,31 +190,19 @@ class Driver:
         if self.plan is not None:
             run = self._timed(POLISH, self.plan.seconds, self._newton_step, run)
         if any(phase.reported for phase in self.table):
-            run = self._when(self._any(self._control(run).wants_look()), self._look, run)
+            run = _when(self._any(self._control(run).wants_look()), self._look, ("mark",), run)
         if self.gap:
             control = self._control(run)
             stepping = control.runs(FIRST_ORDER) & schedule.has_time(control, self.course)
             waiting, coming = (
                 self._any(stepping & (control.refit == k)) for k in (WAITING, ON_ITS_WAY)
             )
-            run = self._when(waiting & ~coming, self._refit, run)
+            run = _when(waiting & ~coming, self._refit, ("state", "refitted", "factors"), run)
         return run
 
-    def _when(self, condition: Any, stage: Callable[[Run], dict[str, Any]], run: Run) -> Run:
-        """`stage` gives what it changes, and only that passes through the branch."""
-        old = run._asdict() | run.progress._asdict()
-        names = (
-            ("control", "mark") if stage == self._look else ("control", "state", *Run._fields[3:])
-        )
-
-        def changed(new: dict[str, Any]) -> Run:
-            new = old | new
-            progress = Progress(*(new[name] for name in Progress._fields))
-            return Run(progress, *(new[name] for name in Run._fields[1:]))
-
-        return changed(when(condition, lambda own: stage(changed(own)), {k: old[k] for k in names}))
-
     def _moved_on(self, run: Run) -> Run:
+        if not (self._traced or schedule.has_ended(self._control(run), self.course).any()):
+            return run
         every = 1 if self.method is None else self.method.check_every
         static = self.table, every, self.work.std.given, bool(self.course.exact)
         old = run.progress.control

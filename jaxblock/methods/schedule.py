@@ -128,6 +128,11 @@ def has_time(control: Control, course: Course) -> Any:
     return control.count < control.budgets * course.budget
 
 
+def has_ended(control: Control, course: Course) -> Any:
+    """Whether the lane is at the end of a phase."""
+    return (control.method != DONE) & ((control.status != RUNNING) | ~has_time(control, course))
+
+
 def _derivative_steps(old: Control) -> dict[str, Array]:
     """The counts, with the steps of a phase that was not reported. Its last turn took none."""
     steps = jnp.where(old.reported > 0, 0, jnp.maximum(old.count - 1, 0))
@@ -171,7 +176,7 @@ def moved_on(
     )
     now = jnp.where(method == FIRST_ORDER, jnp.floor(old.first_order / every), 0)
     return old.written(
-        (old.method != DONE) & ((old.status != RUNNING) | ~has_time(old, course)),
+        has_ended(old, course),
         verdict=verdict,
         phase=row,
         method=method,
