@@ -262,5 +262,7 @@ class Scope:
 BATCHED = Scope()
 # Those lanes are the last axis in memory, along which simple kernels are vectorised.
 LANES_LAST = Scope()
+# It runs a dozen times or more in each of those lanes, so a large product is worth its kernels.
+REPEATED = Scope()
 # The traced code runs so often that its speed counts for more than its compilation.
 HOT = Scope()

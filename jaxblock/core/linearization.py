@@ -19,7 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxblock._tree import HOT, pytree, static
+from jaxblock._target import on_cpu
+from jaxblock._tree import BATCHED, HOT, REPEATED, pytree, static
 from jaxblock.core.flat import Flat
 from jaxblock.core.newton import active_set
 from jaxblock.core.newton.lifting import Lifted, Scales
@@ -215,7 +216,8 @@ class Conditions:
         added = active_set.regularisation(lifted, self.context.scales, found.h, share, share, guard)
         system = System(lifted, self.context.tables, found, added)
         b = v.concatenate(system.into(f), r)
-        solved = minres(lambda _, z: system.product(z), system.precondition, b, stop, False)
+        with REPEATED.entered(bool(BATCHED) and on_cpu()):
+            solved = minres(lambda _, z: system.product(z), system.precondition, b, stop, False)
         x, y = self.halves(solved.x)
         return system.out_of(x), y, solved
 

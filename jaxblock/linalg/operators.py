@@ -16,15 +16,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxblock._target import on_cpu, on_one
-from jaxblock._tree import BATCHED, HOT, LANES_LAST, pytree, replace, static
+from jaxblock._tree import BATCHED, HOT, REPEATED, pytree, replace, static
 from jaxblock.linalg.reductions import reduce
 
 Elementwise = Callable[[Array], Array]
 # Up to this many terms, a kernel saved is worth more than a library's product: in a hot loop, in
 # general, and in one factorisation.
 _FEW_IF_HOT, _FEW, _FEW_IN_FACTOR = 2**12, 2**14, 2**16
-# XLA splits a longer sum into several kernels.
-_TREE = 32
+# XLA splits a longer sum into several kernels, unless it is cut into a few pieces of this length.
+_TREE, _PIECES = 32, 4
 # A product for each block is slow if its matrix is this narrow. A sum this short is written out.
 _NARROW, _SHORT = 16, 4
 
@@ -81,7 +81,7 @@ def summed(x: Array, axis: int) -> Array:
     # Cutting the axis in pieces would move sharded blocks.
     if not on_one():
         return x.sum(axis)
-    if x.shape[axis] > 2 * _TREE:
+    if x.shape[axis] > _PIECES * _TREE:
         return reduce([jax.lax.add], [x], (axis,))[0]
     count = -(-x.shape[axis] // _TREE)
     x = jnp.pad(x, [(0, -x.shape[axis] % count * (k == axis)) for k in range(x.ndim)])
@@ -102,7 +102,7 @@ def _are_few(terms: int, thin: bool = False) -> bool:
     """Whether a product is so small, or so thin, that a sum of its terms is as good."""
     if HOT:
         return not BATCHED and (thin or terms <= _FEW_IF_HOT)
-    return terms <= _FEW_IF_HOT if LANES_LAST else thin or terms <= _FEW
+    return terms <= _FEW_IF_HOT if REPEATED else thin or terms <= _FEW
 
 
 def sum_blocks(x: Array, weights: Array | None = None) -> Array:
@@ -241,7 +241,7 @@ class Dense(Operator):
         if (whole := self._side_by_side()) is not None:
             return Dense(whole[None]).mv(x.reshape(-1, 1))
         # Summing the blocks first saves products, but takes a kernel more.
-        tiny = not HOT and self.values.shape[1] * x.size <= _FEW_IF_HOT
+        tiny = not (HOT or REPEATED) and self.values.shape[1] * x.size <= _FEW_IF_HOT
         return sum_blocks(self.mv(x)) if tiny else super().total(x)
 
     def map(self, f: Elementwise) -> Self:

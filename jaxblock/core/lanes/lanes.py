@@ -14,6 +14,7 @@ from jaxblock._target import on_cpu, on_one
 from jaxblock._tree import (
     BATCHED,
     LANES_LAST,
+    REPEATED,
     any_lane,
     over_lanes,
     pytree,
@@ -207,7 +208,7 @@ class Lanes:
                 Value(jnp.moveaxis(a.array, 0, -1), True) if _is_mapped(a) else Value(a, False)
                 for a in chunk
             ]
-            with BATCHED.entered(), LANES_LAST.entered():
+            with BATCHED.entered(), LANES_LAST.entered(), REPEATED.entered():
                 results = lanes_last(
                     lambda *a: body(*jax.tree.unflatten(structure, a)), values, width
                 )
