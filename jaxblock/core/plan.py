@@ -76,7 +76,6 @@ def plan(problem: Problem, policy: Policy, target: Target | None = None) -> Plan
 def _plan(problem: Problem, policy: Policy) -> Plan:
     shapes, links = problem_shapes(problem)
     groups, linking, blocks, spectral = [], [], [], []
-    slack = [Structure("diagonal")]
     for group, shape in zip(problem.blocks, shapes, strict=True):
         laid_out, block, single = {}, None, shape.count == 1
         if group.Q is not None:
@@ -87,7 +86,7 @@ def _plan(problem: Problem, policy: Policy) -> Plan:
         if group.D is not None and shape.rows:
             laid_out["D"], structure = lay_out(group.D, single=single)
             stacked = extent(group.D, "D").count is not None
-            terms = [structure, *slack * isinstance(group.b, Box)]
+            terms = [structure, *_slack(group.b)]
             block = plan_gram(terms, shape.rows, shape.count, stacked, policy)
             if group.T is not None:
                 laid_out["T"] = border.laid_out(group.T, shape.count, shape.rows, shapes[0].size)
@@ -97,7 +96,7 @@ def _plan(problem: Problem, policy: Policy) -> Plan:
         spectral.append(_diagonalised(laid_out.get("Q"), shape.size, copies, policy))
         groups.append(replace(group, **{"A": None, "D": None, **laid_out}))
         blocks.append(block)
-    link = plan_gram(linking + slack * isinstance(problem.b0, Box), links, 1, False, policy)
+    link = plan_gram(linking + _slack(problem.b0), links, 1, False, policy)
     dtype = precision_of(problem)
     wide = np.dtype(np.float64) if policy.float64_inside and device.has_float64() else dtype
     matrices = [M for g in groups for M in (g.Q, g.A, g.D, getattr(g.T, "matrix", None))]
@@ -113,6 +112,11 @@ def _plan(problem: Problem, policy: Policy) -> Plan:
     )
     fixed = tuple(spectral), forms, shapes, links, dtype, wide, small, current()
     return Plan(laid, link, tuple(blocks), copied, *fixed)
+
+
+def _slack(b: Any) -> list[Structure]:
+    """The term that the slack of a range adds to its rows' Gram matrix."""
+    return [Structure("diagonal")] if isinstance(b, Box) else []
 
 
 def precision_of(problem: Problem) -> np.dtype:

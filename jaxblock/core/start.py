@@ -1,6 +1,6 @@
 """The point that a solve starts from: a warm start, unless zero is nearer to the solution."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +16,6 @@ from jaxblock.solution import Solution, Start, Status, StepSizes
 # A warm start is dropped if its `_error` is this many times zero's. Its step sizes are kept only if
 # it is this many times smaller.
 _MARGIN = 10.0
-
-
-class Warm(NamedTuple):
-    """A warm start. It is not `trusted` if it comes from a solve that found no solution."""
-
-    point: Point
-    steps: StepSizes | None
-    trusted: Array | bool
 
 
 def as_point(std: Standard, given: object, label: str) -> Point:
@@ -59,11 +51,6 @@ def has_point(status: Array) -> Array:
     return (status <= Status.ITERATION_LIMIT.value) | (status >= Status.STALLED.value)
 
 
-def as_warm(std: Standard, given: Solution | Start) -> Warm:
-    trusted = has_point(given.status) if isinstance(given, Solution) else True
-    return Warm(as_point(std, given, "warm_start"), getattr(given, "_steps", None), trusted)
-
-
 def cold(work: Work) -> Point:
     std = work.std
     zeros = tuple(jnp.zeros(part.shape, std.dtype) for part in std.own)
@@ -71,9 +58,10 @@ def cold(work: Work) -> Point:
     return Point(zeros, std.zero_rows(), zeros, zeros, Qw)
 
 
-def warm(work: Work, given: Warm) -> tuple[Point, StepSizes | None]:
+def warm(work: Work, given: Solution | Start) -> tuple[Point, StepSizes | None]:
     """A finite point with every multiplier, and the step sizes that came with it if they fit."""
-    (point, steps, trusted), zero, default = given, cold(work), initial_steps(work)
+    trusted = has_point(given.status) if isinstance(given, Solution) else True
+    point, zero, default = as_point(work.std, given, "warm_start"), cold(work), initial_steps(work)
 
     def finite(given: Array | None, absent: Array) -> Array:
         return absent if given is None else jnp.where(jnp.isfinite(given), given, 0)
@@ -85,7 +73,7 @@ def warm(work: Work, given: Warm) -> tuple[Point, StepSizes | None]:
     point = Point(x, y, z, s, Qw)
     error, plain = jax.vmap(lambda p: _error(work, p))(jax.tree.map(_pair, point, zero))
     point = select(trusted & (error <= _MARGIN * plain), point, zero)
-    if (steps := fitting_steps(work, steps)) is None:
+    if (steps := fitting_steps(work, getattr(given, "_steps", None))) is None:
         return point, None
     return point, select(trusted & (_MARGIN * error < plain), steps, default)
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxblock._tree import pytree, replace
+from jaxblock.linalg.factor.elimination import positions_within
 from jaxblock.linalg.operators import Coordinates, stored
 
 # Each gather is unrolled, so the width bounds the compile time.
@@ -71,7 +72,7 @@ def table(rows: np.ndarray, cols: np.ndarray, size: int) -> Table:
     entry = np.argsort(rows, kind="stable")
     rows, cols = rows[entry], cols[entry]
     lengths = np.bincount(rows, minlength=size)
-    slot = _slots(lengths)
+    slot = positions_within(lengths)
     width = _head_width(lengths)
     near = slot < width
     head = _pass(rows[near], slot[near], cols[near], entry[near], (width, size))
@@ -83,18 +84,13 @@ def table(rows: np.ndarray, cols: np.ndarray, size: int) -> Table:
     tail: list[Pass] = []
     while not tail or lengths.max() > 1:
         width = min(MAX_WIDTH, int(lengths.max()), max(4, int(2 * lengths.mean())))
-        slot, chunks = _slots(lengths), -(-lengths // width)
+        slot, chunks = positions_within(lengths), -(-lengths // width)
         chunk = np.repeat(np.cumsum(chunks) - chunks, lengths) + slot // width
         tail.append(_pass(chunk, slot % width, cols, entry, (width, int(chunks.sum()))))
         lengths, cols = chunks, np.arange(chunks.sum())
         entry = cols
     tail.append(_pass(long, np.zeros_like(long), cols, entry, (1, size)))
     return Table(head, tuple(tail))
-
-
-def _slots(lengths: np.ndarray) -> np.ndarray:
-    """Each entry's position within its row."""
-    return np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
 
 
 def _head_width(lengths: np.ndarray) -> int:

@@ -11,7 +11,6 @@ from jaxblock.core import costs
 from jaxblock.core.lanes.lanes import Lanes
 from jaxblock.core.newton.planning import NewtonPlan, Outline
 from jaxblock.core.plan import Plan
-from jaxblock.core.start import as_warm
 from jaxblock.core.workspace import Factors, Work, prepare, with_factors
 from jaxblock.methods import auto, schedule, turns
 from jaxblock.methods.auto import Auto
@@ -59,8 +58,7 @@ def _started(
     if method is None:
         return work, *turns.first_progress(None, history, work, status, None)
     work = with_factors(work, from_bits(given.factors))
-    warm = None if given.warm_start is None else as_warm(work.std, given.warm_start)
-    return work, *turns.first_progress(method, history, work, status, warm)
+    return work, *turns.first_progress(method, history, work, status, given.warm_start)
 
 
 def _first_run(lanes: Lanes, flat: bool, refits: bool, progress: Progress) -> tuple[Progress, Any]:

@@ -101,8 +101,6 @@ def show_phases(names: tuple[str, ...], old: Control, new: Control) -> None:
 
 def _agreed(value: Any) -> Any:
     """The first process's value. Each has its own clock, and all must run the same programs."""
-    if jax.process_count() == 1:
-        return value
     from jax.experimental import multihost_utils
 
     return int(multihost_utils.broadcast_one_to_all(np.int32(value)))

@@ -16,7 +16,6 @@ from jaxblock.core.flat import Flat
 from jaxblock.core.lanes.lanes import opened, packed_like
 from jaxblock.core.residuals import Tested, evaluate, signed
 from jaxblock.core.standard_form import Point, Standard
-from jaxblock.core.start import Warm
 from jaxblock.core.workspace import RUNNING, Factors, Work, factorise
 from jaxblock.methods import records
 from jaxblock.methods.base import Extra, Method, State
@@ -34,7 +33,7 @@ from jaxblock.methods.control import (
 )
 from jaxblock.methods.sgs.method import SGSADMM
 from jaxblock.methods.sgs.step import Iterate
-from jaxblock.solution import Status
+from jaxblock.solution import Solution, Start, Status
 
 # The most turns that pass without a test.
 _MAX_SKIP = 5
@@ -56,7 +55,7 @@ def untested(std: Standard, wide: np.dtype, point: Point) -> Tested:
 
 
 def first_progress(
-    method: Method | None, history: int, work: Work, status: Array, warm: Warm | None
+    method: Method | None, history: int, work: Work, status: Array, warm: Solution | Start | None
 ) -> tuple[Extra, Progress]:
     """The state before the first step, and the method's constants."""
     point, steps = (start.cold(work), None) if warm is None else start.warm(work, warm)

@@ -36,7 +36,7 @@ from jaxblock.linalg.sums import as_dense
 from jaxblock.linalg.vectors import Vector
 
 
-class DenseFactor(NamedTuple):
+class BlockFactor(NamedTuple):
     """Each matrix is the `L^-1` of a Cholesky factor, but for `cross`."""
 
     diagonal: Vector  # 1 / h
@@ -118,7 +118,7 @@ def _gram(left: Array, weights: Array | None, right: Array, summed: bool = False
 
 def factorise(
     std: Standard, frames: Sequence[Vectors], h: Vector, delta: Rows, guard: Array
-) -> DenseFactor:
+) -> BlockFactor:
     """For `H = diag(h) + V'Q V` in each part's frame `V`. Where `h` is infinite, `H^-1` is 0."""
     diagonal = 1 / h
     parts = list(zip(std.parts, frames, h.pieces(), diagonal.pieces(), strict=True))
@@ -166,7 +166,7 @@ def factorise(
             complements[group] = rest, whole
         blocks.append(root)
         cross.append(E)
-    factor = DenseFactor(diagonal, general, tuple(blocks[:-1]), tuple(cross[:-1]), (), eliminated)
+    factor = BlockFactor(diagonal, general, tuple(blocks[:-1]), tuple(cross[:-1]), (), eliminated)
     if std.borders:
         border = _border(factor, *parts[0], guard)
         factor = factor._replace(diagonal=diagonal.replaced({0: 0}), border=border)
@@ -206,7 +206,7 @@ def _free_root(H: Array, free: Array, guard: Array) -> Array:
 
 
 def _border(
-    factor: DenseFactor, part: Part, frames: Vectors, h: Array, inverse: Array, guard: Array
+    factor: BlockFactor, part: Part, frames: Vectors, h: Array, inverse: Array, guard: Array
 ) -> _Border:
     """Eliminate the linking columns, whose pivot is `H + T'S^-1 T`."""
     (H, free), blocks = _hessian(part, frames, h, inverse), [None] * len(factor.blocks)
@@ -231,7 +231,7 @@ def _both(root: Array, r: Array) -> Array:
     return Dense(root).rmv(Dense(root).mv(r))
 
 
-def divide(factor: DenseFactor, f: Vector) -> Vector:
+def divide(factor: BlockFactor, f: Vector) -> Vector:
     """`H^-1 f`."""
     pairs = enumerate(zip(factor.general, f.pieces(), strict=True))
     solved = {k: _both(root, own) for k, (root, own) in pairs if root is not None}
@@ -244,7 +244,7 @@ def _tall(F: Array) -> Border:
 
 
 def solve_rows(
-    std: Standard, factor: DenseFactor, r: Rows, f: Array, sign: Array
+    std: Standard, factor: BlockFactor, r: Rows, f: Array, sign: Array
 ) -> tuple[Rows, Array | None]:
     """`S^-1 r`, where `r` has been multiplied by the `sign` of the rows' pivots.
 

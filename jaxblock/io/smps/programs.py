@@ -50,7 +50,7 @@ class _FromFiles(StochasticProgram):
         return self._scenarios or [str(s + 1) for s in range(len(self.probabilities))]
 
     def describe(self) -> str:
-        description = super().describe()
+        description = super().describe()  # type: ignore[safe-super]
         return f"{description} ({self._note})" if self._note else description
 
 

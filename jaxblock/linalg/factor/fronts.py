@@ -125,7 +125,7 @@ def _tiers(p: np.ndarray, q: np.ndarray, reach: np.ndarray) -> np.ndarray:
     best += [(cost(0, stop), []) for stop in range(1, len(counts) + 1)]
     for tiers in range(2, _MAX_TIERS + 1):
         more = best[:1] + [
-            min((best[k][0] + cost(k, stop), [*best[k][1], k] * (k > 0)) for k in range(stop))
+            min((best[k][0] + cost(k, stop), [*best[k][1], k] if k else []) for k in range(stop))
             for stop in range(1, len(best))
         ]
         saved = best[-1][0] - more[-1][0]

@@ -139,7 +139,8 @@ def _cut(forest: _Forest, size: int, columns: int) -> tuple[list[Level], float]:
         left, found = np.ones(size, bool), best
         while len(levels) < _MAX_LEVELS and left.any() and 2 * limit < forest.largest_tree(left):
             level, left = forest.cut(left, limit, shape * limit)
-            levels += [level] * (level.interior.size > 0)
+            if level.interior.size:
+                levels.append(level)
             if total(levels) >= total(found):
                 break
             found = min(found, levels + finish(left), key=total)

@@ -14,15 +14,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxblock._tree import replace, select, subtract, update_if
-from jaxblock.core.standard_form import Point, Standard
+from jaxblock.core.standard_form import Point, Standard, Vectors
 from jaxblock.core.workspace import Factors, Work
 from jaxblock.methods.penalty import Penalised, balanced, window_ends
 from jaxblock.methods.primal import subproblem
 from jaxblock.methods.primal.majorants import MAJORANTS, Majorant, majorant
-from jaxblock.methods.primal.subproblem import Solved
+from jaxblock.methods.primal.subproblem import Minimised
 from jaxblock.methods.sgs.step import Iterate, candidate
-
-Vectors = tuple[Array, ...]
 
 # A subproblem's residual must be below this share of the last round's.
 _SUBPROBLEM_SHARE = 0.1
@@ -41,7 +39,7 @@ class _Round(NamedTuple):
     t: Array  # the accelerated method's momentum
     y0: Array
     estimate: Array  # y0 as step 2 would leave it now
-    solved: Solved
+    solved: Minimised
     epsilon: Array
     rounds: Array
     updates: Array  # of y0

@@ -85,7 +85,7 @@ def coupled_factors(work: Work, sub: Standard) -> Factors:
     return replace(work.factors, scaling=scaling, link=link_factor(plan, sub, scaling.weights))
 
 
-class Solved(NamedTuple):
+class Minimised(NamedTuple):
     """The state of a subproblem's solver, which warm-starts the next one.
 
     `x`, `y`, `normal` and `s` are its answer, where `-normal` is a subgradient at `x` of the
@@ -102,20 +102,20 @@ class Solved(NamedTuple):
     relative: tuple[Array, ...]
 
 
-def begin(sub: Standard, x: tuple[Array, ...], y: Rows, s: tuple[Any, ...]) -> Solved:
+def begin(sub: Standard, x: tuple[Array, ...], y: Rows, s: tuple[Any, ...]) -> Minimised:
     """The solver's state at a point, with an entry of `x` and `s` for every part."""
     s = tuple(part.split and values for part, values in zip(sub.parts, s, strict=True))
     at = Iterate(x, y._replace(link=y.link[: len(sub.b.link)]), curvature_at(sub, x), s)
     ones = _per_block(sub, [jnp.ones((1, part.count), sub.dtype) for part in sub.parts])
     relative = tuple(map(jnp.ones_like, ones))
-    return Solved(at, x, at.y, tuple(map(jnp.zeros_like, x)), s, relative, relative)
+    return Minimised(at, x, at.y, tuple(map(jnp.zeros_like, x)), s, relative, relative)
 
 
 def curvature_at(sub: Standard, x: tuple[Array, ...]) -> tuple[Any, ...]:
     return tuple(part.Q and part.Q.mv(values) for part, values in zip(sub.parts, x, strict=True))
 
 
-def solve(work: Work, sub: Work, start: Solved, epsilon: Array) -> tuple[Solved, Array]:
+def solve(work: Work, sub: Work, start: Minimised, epsilon: Array) -> tuple[Minimised, Array]:
     """Step until each of the N + 1 blocks has a residual of at most `epsilon / sqrt(N + 1)`.
 
     Also returns whether that was reached. A subproblem that is `_linked` counts as one block.
@@ -129,10 +129,10 @@ def solve(work: Work, sub: Work, start: Solved, epsilon: Array) -> tuple[Solved,
     sweep = Sweep(sub, Metric(sizes, None), _CG_ACCURACY)
     limit = jnp.square(epsilon) / sum(errors.size for errors in start.errors)
 
-    def unconverged(count: Array, state: Solved) -> Array:
+    def unconverged(count: Array, state: Minimised) -> Array:
         return (count == 0) | jnp.array([(errors > limit).any() for errors in state.errors]).any()
 
-    def going(carry: tuple[Array, Solved]) -> Array:
+    def going(carry: tuple[Array, Minimised]) -> Array:
         return unconverged(*carry) & (carry[0] < _MAX_STEPS)
 
     count, end = jax.lax.while_loop(
@@ -144,7 +144,7 @@ def solve(work: Work, sub: Work, start: Solved, epsilon: Array) -> tuple[Solved,
     return end._replace(relative=relative), ~unconverged(count, end)
 
 
-def _step(sweep: Sweep, state: Solved) -> Solved:
+def _step(sweep: Sweep, state: Minimised) -> Minimised:
     """One over-relaxed step, and the residuals of its result."""
     std, at = sweep.std, state.at
     new = step(sweep, at, state.x)
@@ -168,7 +168,7 @@ def _step(sweep: Sweep, state: Solved) -> Solved:
         gain = jnp.maximum(q * norms.link, 1 / (sweep.common * norms.link))
         errors = (errors[0] + jnp.square(gain * primal.link).sum(),)
     relaxed = towards(at, new, _RELAXATION)
-    return Solved(relaxed, new.x, new.y, normal, new.s, errors, state.relative)
+    return Minimised(relaxed, new.x, new.y, normal, new.s, errors, state.relative)
 
 
 def _column_sums(values: Array) -> Array:
@@ -202,7 +202,9 @@ def _natural_steps(work: Work, sub: Work) -> list[Array]:
     ]
 
 
-def _adapt(sweep: Sweep, start: Solved, end: Solved, natural: list[Array]) -> tuple[Array, ...]:
+def _adapt(
+    sweep: Sweep, start: Minimised, end: Minimised, natural: list[Array]
+) -> tuple[Array, ...]:
     """Towards the step size at which a block's `x` and its multipliers moved equally far."""
     std, move = sweep.std, subtract(end.at, start.at)
     primal, dual = [], []

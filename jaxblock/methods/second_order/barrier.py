@@ -51,8 +51,8 @@ class Barrier:
     @staticmethod
     def signs(lifted: Lifted) -> list[int]:
         lower, upper = (any(p.bounds()[k] is not None for p in lifted.parts) for k in (0, 1))
-        signs = [1] * bool(lower or lifted.classes) + [-1] * upper
-        return signs + [1, -1] * (lifted.kink is not None) or [1]
+        signs = [sign for sign, used in ((1, lower or lifted.classes), (-1, upper)) if used]
+        return (signs if lifted.kink is None else [*signs, 1, -1]) or [1]
 
     def each(self, f: Callable[..., Any], *values: Sequence[Any]) -> list[Any]:
         """`f(cone, *its values)` for all cones, given a list of values for each class."""

@@ -77,14 +77,14 @@ class Move(NamedTuple):
     dy: Vector
     dz: Vector
     target: Vector
-    scalars: Array  # a `_Search`
+    scalars: Array  # a `_Trial`
 
     @property
     def residual(self) -> Array:
-        return _Search(*self.scalars).residual
+        return _Trial(*self.scalars).residual
 
 
-class _Search(NamedTuple):
+class _Trial(NamedTuple):
     primal: Array  # one over the longest steps
     dual: Array
     mu: Array
@@ -155,7 +155,7 @@ class Step:
             ds = v.where(barrier.kinked, shared, ds)
         return v.where(barrier.bounded | barrier.conic, ds, 0)
 
-    def _lengths(self, search: _Search, share: float = 1.0) -> tuple[Array, Array]:
+    def _lengths(self, search: _Trial, share: float = 1.0) -> tuple[Array, Array]:
         """The primal and dual step lengths: at most 1, and equal if there is a nonlinear theta."""
         primal, dual = share / jnp.maximum(jnp.stack(search[:2]), share)
         return (jnp.minimum(primal, dual),) * 2 if self.has_theta else (primal, dual)
@@ -183,7 +183,7 @@ class Step:
 
     def _corrected(self, solve: Solve, old: Move) -> Move:
         """The predictor, then Mehrotra's corrector, then Gondzio's while they lengthen the step."""
-        barrier, (s, z), search = self.barrier, self.pair, _Search(*old.scalars)
+        barrier, (s, z), search = self.barrier, self.pair, _Trial(*old.scalars)
         k, lengths = search.tried, self._lengths(search)
         ds = v.where(k > 0, self._ds(old.dx, old.target), 0)
         aimed = [jnp.where(k < 2, a, jnp.minimum(1.5 * a + 0.1, 1)) for a in lengths]
@@ -200,7 +200,7 @@ class Step:
             change = v.maximum(v.clip(products, mu / 10, 10 * mu) - products, -10 * mu)
             target = v.where(k < 2, target, old.target + change * self.inverse)
         dx, dy, dz, (primal, dual, residual) = self._newton(solve, target)
-        new = _Search(primal, dual, mu, residual, k + 1, search.going)
+        new = _Trial(primal, dual, mu, residual, k + 1, search.going)
         reached = self._lengths(new)
         longer = reached[0] * reached[1] > 1.02 * lengths[0] * lengths[1]
         kept = (search.going > 0) & ((k < 2) | longer)
@@ -222,11 +222,11 @@ class Step:
 
         first = Move(*unused, jnp.array([0, 0, 0, 0, 0, 1], self.dtype))
         turns = 2 if self.cones or self.has_theta else 3
-        return repeat(lambda move: _Search(*move.scalars).going > 0, corrected, first, turns)
+        return repeat(lambda move: _Trial(*move.scalars).going > 0, corrected, first, turns)
 
     def taken(self, move: Move) -> tuple[Control, Vector, Vector, Pair]:
         """The control and the point after Mehrotra's step; or on the first, a starting point."""
-        barrier, scales, search = self.barrier, self.scales, _Search(*move.scalars)
+        barrier, scales, search = self.barrier, self.scales, _Trial(*move.scalars)
         dx = move.dx + (self.at.x - self.x)
         lengths = self._lengths(search, _SHARES[bool(self.cones)])
         share = self._damping(lengths[0] * dx) if self.has_theta else 1
