@@ -7,6 +7,9 @@ from interior import interior_solve
 from scipy.optimize import linprog
 
 import jaxblock as jb
+from jaxblock.core.newton import sparse
+from jaxblock.core.newton.lifting import Lifted
+from jaxblock.core.newton.planning import Outline
 from jaxblock.models import two_stage
 
 rng = np.random.default_rng(0)
@@ -59,6 +62,19 @@ def test_without_copies_the_program_is_the_same(rows, risk):
     np.testing.assert_allclose(other.first_stage(ours), model.first_stage(theirs), atol=1e-5)
     np.testing.assert_allclose(other.recourse(ours), model.recourse(theirs), atol=1e-5)
     assert risk or other.problem.blocks[1].D.ndim == 2  # only T differs, so one factor serves
+
+
+@pytest.mark.parametrize("copies", [True, False])
+def test_the_sparse_factor_grows_only_as_the_scenarios_do(copies):
+    def storage(scenarios):
+        one, ones = sp.eye_array(30, format="csr"), np.ones(30)
+        model = two_stage(ones, ones, one, one, np.ones((scenarios, 30)))
+        outline = Outline.of((model if copies else model.without_copies()).problem, jb.Auto())
+        plan, _ = outline.inspect(lambda laid: sparse.analyse(Lifted(laid.standard()), 1e9))
+        return plan.schedule.storage
+
+    # A first-stage column that went first would join all scenarios in one dense front.
+    assert storage(480) <= 2 * 4 * storage(120)
 
 
 def test_without_copies_a_conflict_names_its_rows():

@@ -34,6 +34,8 @@ from jaxblock.linalg.vectors import Space, Vector, concatenate
 
 # The first elimination may make this many terms for each entry of `B`.
 _PAIRS = 30
+# A column with no more entries is never long. One with this many times the median's always is.
+_SHORT = 50
 
 
 @pytree
@@ -149,10 +151,11 @@ def analyse(lifted: Lifted, limit: float) -> tuple[SparsePlan, float] | None:
     lone[i[~in_B & (i != j)]] = lone[j[~in_B & (i != j)]] = False
     for own in in_cones:
         lone[own] = False
-    # A long column would fill its rows in, so it stays a node.
+    # A long column, such as a first stage's, would fill its rows in, so it stays a node.
     ordered = np.sort(lengths[lone])
     fits = np.cumsum(ordered**2 / 2) <= _PAIRS * in_B.sum()
-    longest = max(50, 5 * (starts[-1] - variables) ** 0.5)
+    usual = np.median(ordered) if len(ordered) else 0
+    longest = max(_SHORT, min(_SHORT * usual, 5 * (starts[-1] - variables) ** 0.5))
     lone &= lengths <= min(longest, ordered[fits].max(initial=0))
 
     nodes = np.flatnonzero(np.r_[~lone, np.ones(starts[-1] - variables, bool)])
