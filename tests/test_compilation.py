@@ -101,6 +101,7 @@ def test_the_programs_of_old_shapes_are_freed(monkeypatch):
     assert alive[-1] - alive[-3] <= 4
 
 
+@pytest.mark.slow
 def test_gradients_outside_jit_leave_nothing_behind():
     slope, objects = jax.grad(lambda beta: jb.solve(pair(beta)).x[0][0, 0]), []
     for calls in (10, 100):

@@ -90,7 +90,7 @@ def test_jacobians_are_symmetric_contractions_that_reproduce_the_projection(alph
     assert ((u.T - p) @ p.T).max() < tol
 
 
-@pytest.mark.parametrize("power", [False, True])
+@pytest.mark.parametrize("power", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_derivatives_of_two_orders_in_both_modes(power):
     u = np.random.default_rng(1).normal(size=(3, 24))
     project = jax.jit(lambda u, alpha: cone(alpha if power else None).project(u))

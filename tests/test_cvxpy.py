@@ -26,7 +26,7 @@ CLASSES = {
 STANDARD = {
     name: getattr(kind, f"test_{name}") for kind, names in CLASSES.items() for name in names.split()
 }
-QUICK = ("lp_3", "qp_parameter_update", "socp_1", "sdp_1min", "expcone_1", "pcp_2", "exp_cone")
+QUICK = ("lp_3", "qp_parameter_update", "socp_1", "sdp_1min", "expcone_1", "exp_cone")
 
 
 @pytest.fixture

@@ -13,10 +13,10 @@ import jaxblock as jb
 
 CASES = [
     ("stacked", "stacked", "none", "box", 1),
-    ("scipy", "scalar", "l1", "soc", 1),
     *(
         pytest.param(case, marks=pytest.mark.slow)
         for case in [
+            ("scipy", "scalar", "l1", "soc", 1),
             ("list", "diagonal", "kleinrock", "nonnegative", 0),
             ("dense", "scalar", "none", "psd", 0),
             ("diagonal", "scalar", "bpr", "simplex", 0),
@@ -68,6 +68,7 @@ def x_of(beta):
     return jb.solve(pair(beta), tol=1e-9, method="sgs-admm").x[0][0]
 
 
+@pytest.mark.slow
 def test_forward_and_reverse_jacobians_under_vmap():
     betas = jnp.array([0.6, 1.2])
     assert_allclose(jax.vmap(jax.jacfwd(x_of))(betas), [[0.5, -0.5]] * 2, atol=1e-7)

@@ -65,6 +65,7 @@ def test_a_saturated_input_under_a_soft_limit(start, weight):
     assert_allclose(jax.grad(next_state)(start), 1, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_softmax_with_a_tiny_probability():
     def softmax(v):
         blocks = jb.Blocks(c=-v, theta=jb.Entropy(), domain=jb.Simplex())

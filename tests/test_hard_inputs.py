@@ -223,6 +223,7 @@ def test_gradient_in_a_whole_problem():
     assert_allclose(gradient.blocks[1].b, 1.0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_vertex_and_its_smoothing():
     def point(c, smoothing):
         x = jb.solve(jb.Problem(jb.Blocks(c=c, domain=jb.Simplex())), smoothing=smoothing).x[0][0]

@@ -116,7 +116,7 @@ def stages():
     "make",
     [
         lambda: jb.models.random_grid(4, 5).problem,
-        lambda: jb.models.random_qp(3, 8, 4, 2),
+        pytest.param(lambda: jb.models.random_qp(3, 8, 4, 2), marks=pytest.mark.slow),
         pytest.param(cones, marks=pytest.mark.slow),
         pytest.param(stages, marks=pytest.mark.slow),
     ],

@@ -212,7 +212,8 @@ def assorted(name):
 ASSORTED = [(p, m) for p in ("cones", "consensus", "sparse", "unlinked") for m in OTHERS]
 
 
-@pytest.mark.parametrize(("name", "method"), cases(ASSORTED, [("cones", "spalm")]))
+@slow
+@pytest.mark.parametrize(("name", "method"), ASSORTED)
 def test_the_whole_problem_class(name, method):
     problem = assorted(name)
     solution = jb.solve(problem, method=method, tol=1e-7, max_iter=20_000)

@@ -26,9 +26,9 @@ def solve(data, file, objective, **options):
     ("file", "objective"),
     [
         ("flow/grid1", "quadratic"),
-        ("tntp/Anaheim_net.tntp", "equilibrium"),
+        pytest.param("tntp/Anaheim_net.tntp", "equilibrium", marks=pytest.mark.slow),
         ("mnetgen/mnetgen.nod", None),
-        ("mnetgen/pds1.nod", None),
+        pytest.param("mnetgen/pds1.nod", None, marks=pytest.mark.slow),
         ("mnetgen/grid1.nod", None),
         ("tables/cox3.csv", "l1"),
         ("tables/cox3.csv", "l2"),
@@ -39,7 +39,9 @@ def test_default_options_reach_the_optimum(data, file, objective):
     assert model.objective(solution) == pytest.approx(optimum(data, file, objective), rel=1e-4)
 
 
-@pytest.mark.parametrize("file", ["flow/grid3", "flow/planar30"])
+@pytest.mark.parametrize(
+    "file", ["flow/grid3", pytest.param("flow/planar30", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("objective", ["linear", "kleinrock"])
 def test_a_tight_tolerance_gives_seven_digits(data, file, objective):
     model, solution = solve(data, file, objective, tol=1e-9)

@@ -175,6 +175,7 @@ def test_a_singular_newton_system_does_not_stall_the_interior_point(kind):
     assert_array_equal([solution.status for solution in found], Status.PRIMAL_INFEASIBLE)
 
 
+@pytest.mark.slow
 def test_the_interior_point_on_exponential_and_power_cones():
     """`max log(a) + b^0.3` for `a + b = 2`, whose optimum has `1 / a = 0.3 b^-0.7`."""
     from scipy.optimize import brentq
@@ -195,6 +196,7 @@ def test_the_interior_point_says_what_it_cannot_take():
         jb.InteriorPoint(check_every=5)
 
 
+@pytest.mark.slow
 def test_the_default_needs_no_barrier():
     problem = random_problem("dense", "scalar", "prox", "projection")
     solution = solved(problem, tol=1e-10)

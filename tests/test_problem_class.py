@@ -22,6 +22,7 @@ CASES = [
 ]
 # A theta whose limits coincide with the domain's; and one in a domain that does not bind.
 DELICATE = [("kleinrock", "simplex"), ("kleinrock", "projection")]
+QUICK = [("none", "free"), ("l1", "nonnegative"), ("prox", "product")]
 
 
 def agrees(problem, **options):
@@ -40,10 +41,7 @@ def agrees(problem, **options):
 
 @pytest.mark.parametrize(
     "case",
-    [
-        pytest.param(c, marks=[pytest.mark.slow] * (k % 8 != k // 8 and c[2:4] not in DELICATE))
-        for k, c in enumerate(CASES)
-    ],
+    [pytest.param(c, marks=() if c[2:4] in QUICK + DELICATE else pytest.mark.slow) for c in CASES],
     ids=lambda case: "-".join(map(str, case)),
 )
 def test_against_clarabel(case):

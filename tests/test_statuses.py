@@ -149,12 +149,13 @@ def test_at_the_limit_the_point_has_its_true_residuals():
     assert "SOLVED" in repr(solved(pair()).check())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [
-        pytest.param(lambda: jb.models.random_qp(10, 20, 10, kind=1), marks=pytest.mark.slow),
+        lambda: jb.models.random_qp(10, 20, 10, kind=1),
         lambda: jb.models.random_qp(10, 20, 10, kind=2),
-        pytest.param(lambda: jb.models.random_table(6, 5, 4).problem, marks=pytest.mark.slow),
+        lambda: jb.models.random_table(6, 5, 4).problem,
     ],
     ids=["qp1", "qp2", "table"],
 )
