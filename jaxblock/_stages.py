@@ -38,8 +38,8 @@ _MAPPINGS = 30_000
 
 
 class Store(Protocol):
-    def program(self, name: str, static: Any, arguments: Any, build: Callable[[], Any]) -> Any:
-        """The compiled stage `name` for arguments like these, from an earlier run or `build`."""
+    def program(self, name: str, static: Any, leaves: list[Any], build: Callable[[], Any]) -> Any:
+        """The compiled stage `name` for leaves like these, from an earlier run or `build`."""
 
 
 @dataclass
@@ -121,7 +121,10 @@ def stage(
             if compiler.store is not None:
                 with as_compilation():
                     program = compiler.store.program(
-                        function.__name__, fixed, rest, lambda: jitted().lower(*leaves).compile()
+                        function.__name__,
+                        (fixed, structure),
+                        leaves,
+                        lambda: jitted().lower(*leaves).compile(),
                     )
                 return program(*leaves)
             shapes = tuple([(getattr(a, "shape", ()), getattr(a, "dtype", 0)) for a in leaves])

@@ -27,9 +27,8 @@ class Programs:
         self._folder = folder
         self._loaded: dict[Any, Any] = {}
 
-    def program(self, name: str, static: Any, arguments: Any, build: Callable[[], Any]) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        key = name, static, structure, tuple(map(jax.typeof, leaves))
+    def program(self, name: str, static: Any, leaves: list[Any], build: Callable[[], Any]) -> Any:
+        key = name, static, tuple(map(jax.typeof, leaves))
         if key not in self._loaded:
             folder = self._folder
             self._loaded[key] = build() if folder is None else _load_or_build(folder, key, build)

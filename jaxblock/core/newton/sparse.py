@@ -34,8 +34,10 @@ from jaxblock.linalg.vectors import Space, Vector, concatenate
 
 # The first elimination may make this many terms for each entry of `B`.
 _PAIRS = 30
-# A column with no more entries is never long. One with this many times the median's always is.
+# A column with no more entries is never long.
 _SHORT = 50
+# A longer one is long if it has this many times the median's entries.
+_OUTLYING = 50
 
 
 @pytree
@@ -155,7 +157,7 @@ def analyse(lifted: Lifted, limit: float) -> tuple[SparsePlan, float] | None:
     ordered = np.sort(lengths[lone])
     fits = np.cumsum(ordered**2 / 2) <= _PAIRS * in_B.sum()
     usual = np.median(ordered) if len(ordered) else 0
-    longest = max(_SHORT, min(_SHORT * usual, 5 * (starts[-1] - variables) ** 0.5))
+    longest = max(_SHORT, min(_OUTLYING * usual, 5 * (starts[-1] - variables) ** 0.5))
     lone &= lengths <= min(longest, ordered[fits].max(initial=0))
 
     nodes = np.flatnonzero(np.r_[~lone, np.ones(starts[-1] - variables, bool)])

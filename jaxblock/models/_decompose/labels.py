@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from jaxblock.models._decompose.detect import Structure, given_blocks, unanimous, with_border
 
-_OPEN, _MIXED = -1, -2
+_OPEN, _MIXED = -1, -2  # as `unanimous` gives them
 
 
 def labelled_blocks(matrix: Any, labels: np.ndarray, ties: Any) -> Structure:
