@@ -11,8 +11,10 @@ from small_problems import pair
 import jaxblock as jb
 from bench.families import control
 from jaxblock._tree import any_lane, replace
-from jaxblock.core.lanes.lanes import Lanes, Mapped
+from jaxblock.core.lanes.lanes import Lanes, Mapped, unwrapped
 from jaxblock.core.lanes.layout import Value, lanes_last
+from jaxblock.methods import driver
+from jaxblock.methods.control import POLISH
 
 RNG = np.random.default_rng(0)
 INDEX = np.array([2, 0, 0, 1])
@@ -167,6 +169,14 @@ def test_lanes_share_refits():
         return batch.check().iterations.sum()
 
     assert steps(True) < 0.75 * steps(False)
+
+
+def test_lanes_that_end_between_refits_are_polished_together(monkeypatch):
+    family, entered, newton = control(20), [], driver._newton
+    monkeypatch.setattr(driver, "_newton", lambda *a: entered.append(a[-1].control) or newton(*a))
+    batch = jax.vmap(lambda c: jb.solve(family.in_arrays(c)))(family.c).check()
+    assert np.ptp(batch.phases.first_order) > 100 and batch.phases.polished.all()
+    assert (unwrapped(entered[0]).method == POLISH).all()
 
 
 def test_a_function_keeps_the_large_integers_and_keys_that_it_closes_over():

@@ -188,7 +188,10 @@ class Driver:
         if self.method is not None:
             run = self._timed(FIRST_ORDER, self.method.check_every * self.step, self._step, run)
         if self.plan is not None:
-            run = self._timed(POLISH, self.plan.seconds, self._newton_step, run)
+            # Lanes wait for those that are still stepping, so that each factorisation serves many.
+            batched = self.lanes.size is not None and self.method is not None
+            held = batched and self._any(self._control(run).method == FIRST_ORDER)
+            run = self._timed(POLISH, self.plan.seconds, self._newton_step, run, held)
         if any(phase.reported for phase in self.table):
             run = _when(self._any(self._control(run).wants_look()), self._look, ("mark",), run)
         if self.gap:
@@ -219,16 +222,18 @@ class Driver:
             records.show_phases(names, self._control(run), self._control(new))
         return new
 
-    def _timed(self, kind: int, seconds: float, go: Callable[[Run, Any], Run], run: Run) -> Run:
-        """Run a loop. Outside a trace it returns to Python now and then, for the monitor."""
+    def _timed(
+        self, kind: int, seconds: float, go: Callable[[Run, Any], Run], run: Run, held: Any = False
+    ) -> Run:
+        """Run a loop, unless it is `held`. Outside a trace it returns to Python now and then."""
         if self._traced:
-            return go(run, math.inf)
+            return go(run, math.inf if held is False else jnp.where(held, 0, math.inf))
         before = self._control(run)
         if kind == FIRST_ORDER:
             active = _first_order_priority(before, self.course, math.inf) > 0
         else:
             active = _newton_priority(before, math.inf) > 0
-        if not active.any() or self.monitor.stopped is not None:
+        if held or not active.any() or self.monitor.stopped is not None:
             return run
         first = np.where(active, before.ticks, np.inf).min()
         run = go(run, np.asarray(first + self.monitor.stretch(kind, seconds * active.sum())))
