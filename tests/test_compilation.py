@@ -138,6 +138,17 @@ def test_models_of_similar_size_share_a_program(monkeypatch):
     jb.solve(problem(104), method="sgs-admm").check()
 
 
+def test_dropping_the_copies_of_a_first_stage_compiles_nothing(caplog):
+    import scipy.sparse as sp
+
+    T, W = sp.eye_array(7, 3), sp.eye_array(7, 11)
+    rows = {"A": np.ones((1, 3)), "b": jb.Box([[0.0]], [[1.0]])}
+    model = jb.models.two_stage(np.ones(3), np.ones(11), T, W, np.ones((5, 7)), **rows)
+    with jax.log_compiles():
+        assert model.without_copies().problem.shapes[1] == (5, 11, 7)
+    assert "Compiling" not in caplog.text
+
+
 def test_slow_imports_wait_until_they_are_needed():
     late = "scipy", "optax", "highspy", "chex", "pymetis", "jax.experimental.sparse"
     script = f"import sys, jaxblock; sys.exit(' '.join(set({late}) & set(sys.modules)) or None)"

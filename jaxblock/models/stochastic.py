@@ -117,14 +117,16 @@ class TwoStage(StochasticProgram):
         if not self._copies or later.D is None or size == width:
             return self
         T, W = split(later.D, size)
-        domain = jax.tree.map(lambda end: end[..., size:], later.domain)
-        costs: Any = later.c
+        domain = jax.tree.map(lambda end: jax.device_put(as_numbers(end)[..., size:]), later.domain)
+        own, costs = as_numbers(first.c), as_numbers(later.c)
         groups = (
-            Blocks(c=first.c + costs[:, :size].sum(axis=0), A=first.D, domain=first.domain),
+            Blocks(c=own + costs[:, :size].sum(axis=0), A=first.D, domain=first.domain),
             Blocks(c=costs[:, size:], D=W, b=later.b, domain=domain, T=T),
         )
         other = copy.copy(self)
-        sides = jax.tree.map(lambda side: side[0] if side.ndim == 2 else side, first.b)
+        sides = jax.tree.map(
+            lambda side: jax.device_put(as_numbers(side)[0]) if side.ndim == 2 else side, first.b
+        )
         other.problem, other._copies = Problem(groups, sides), False
         return other
 

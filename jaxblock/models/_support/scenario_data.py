@@ -72,11 +72,12 @@ def split(matrix: Any, size: int) -> tuple[Any, Any]:
         own = known(values) if values.ndim > axes else None
         return values[0] if own is not None and (own == own[0]).all() else values
 
+    values = as_numbers(matrix.values if isinstance(matrix, SparseStack) else matrix)
     if not isinstance(matrix, SparseStack):
-        return shared(matrix[..., :size], 2), shared(matrix[..., size:], 2)
+        return shared(values[..., :size], 2), shared(values[..., size:], 2)
     i, j, (m, n) = matrix.pattern.rows, matrix.pattern.cols, matrix.pattern.shape
     left, right = (
-        SparseStack(i[own], j[own] - start, shared(matrix.values[..., own], 1), (m, width))
+        SparseStack(i[own], j[own] - start, shared(values[..., own], 1), (m, width))
         for own, start, width in ((j < size, 0, size), (j >= size, size, n - size))
     )
     return left, right
