@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -12,8 +11,6 @@ _FLAGS = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_pa
 if jax.__version_info__ < (0, 11):
     _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
-# Tracing makes millions of objects, which the collector would search for cycles over and over.
-gc.set_threshold(100_000, 20, 20)
 
 
 @pytest.fixture(scope="session")
