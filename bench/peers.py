@@ -63,7 +63,10 @@ def _contest(name: str, instance: Instance, options: argparse.Namespace, run: re
             # That took a tight solve, so it is timed again on the others' terms.
             result = isolated(_peer, peer, flat, optimum, limit)
             if ours["outcome"] == "unverified":
-                run.add(name, "jaxblock", check.judge(ours, optimum) | {"optimum": optimum})
+                default = ours["default"]
+                default = check.judge(default, optimum) if "objective" in default else default
+                judged = check.judge(ours, optimum) | {"optimum": optimum, "default": default}
+                run.add(name, "jaxblock", judged)
         run.add(name, peer, result | {"leader": peer in instance.leaders})
         if result["outcome"] == "ok":
             enough = min(enough, result["seconds"])
